@@ -1,0 +1,1 @@
+"""What the scenarios are built from: proxies, load, a landlord, and reports."""
