@@ -1,0 +1,1 @@
+"""Django backends that look up the current tenant each time they are used."""

@@ -1,0 +1,1 @@
+"""The database engine, which Django loads from ``base``."""

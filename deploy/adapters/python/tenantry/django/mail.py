@@ -1,0 +1,70 @@
+"""Sends mail through the current tenant's server and under its name."""
+
+from collections.abc import Sequence
+from copy import copy
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from django.conf import settings
+from django.core.exceptions import ImproperlyConfigured
+from django.core.mail import EmailMessage
+from django.core.mail.backends import base, smtp
+
+from ..context import current
+from ..tenant import Tenant
+
+
+class EmailBackend(base.BaseEmailBackend):
+    """Holds no connection between calls, since the next may be another tenant's."""
+
+    def send_messages(self, email_messages: Sequence[EmailMessage]) -> int:
+        # Error reports must not pass through a server that a tenant controls.
+        reports = [message for message in email_messages if _is_for_operators(message)]
+        others = [message for message in email_messages if not _is_for_operators(message)]
+        sent = smtp.EmailBackend(fail_silently=self.fail_silently).send_messages(reports)
+        if others:
+            tenant = current()
+            server = smtp.EmailBackend(fail_silently=self.fail_silently, **_server_of(tenant))
+            sent += server.send_messages([_addressed(message, tenant) for message in others])
+        return sent
+
+
+def _is_for_operators(message: EmailMessage) -> bool:
+    entries = [*settings.ADMINS, *settings.MANAGERS]
+    operators = {entry if isinstance(entry, str) else entry[1] for entry in entries}
+    return set(message.recipients()) <= operators
+
+
+def _server_of(tenant: Tenant) -> dict[str, Any]:
+    dsn = tenant.get("X-Tenant-Mail-DSN")
+    if not dsn:
+        return {}
+    unusable = ImproperlyConfigured(f"The mail DSN of tenant {tenant.id} is not an smtp:// or smtps:// URL.")
+    try:
+        url = urlsplit(dsn)
+        port = url.port
+    except ValueError:
+        raise unusable from None
+    if url.scheme not in ("smtp", "smtps") or not url.hostname:
+        raise unusable
+    # Every key is given, because Django fills a missing one with the app's own credentials.
+    return {
+        "host": url.hostname,
+        "port": port or (465 if url.scheme == "smtps" else 25),
+        "username": unquote(url.username or ""),
+        "password": unquote(url.password or ""),
+        "use_ssl": url.scheme == "smtps",
+        "use_tls": url.scheme == "smtp" and bool(url.password),
+        "ssl_keyfile": "",
+        "ssl_certfile": "",
+        "timeout": settings.EMAIL_TIMEOUT or 30,
+    }
+
+
+def _addressed(original: EmailMessage, tenant: Tenant) -> EmailMessage:
+    message = copy(original)
+    if message.from_email == settings.DEFAULT_FROM_EMAIL:
+        message.from_email = tenant.get("X-Tenant-Mail-From") or message.from_email
+    if not message.reply_to and (reply_to := tenant.get("X-Tenant-Mail-Reply-To")):
+        message.reply_to = [reply_to]
+    return message

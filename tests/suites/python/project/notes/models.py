@@ -1,0 +1,7 @@
+"""A model with no notion of tenants."""
+
+from django.db import models
+
+
+class Note(models.Model):
+    text = models.TextField()
