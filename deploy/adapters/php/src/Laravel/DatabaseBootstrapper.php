@@ -1,0 +1,138 @@
+<?php
+
+declare(strict_types=1);
+
+namespace Tenantry\Laravel;
+
+use Closure;
+use Illuminate\Database\Connection;
+use Illuminate\Support\Arr;
+use Illuminate\Support\ConfigurationUrlParser;
+use PDO;
+use Tenantry\Bootstrapper;
+use Tenantry\Context;
+use Tenantry\Dsn;
+use Tenantry\InvalidContext;
+use Tenantry\OpenTransaction;
+use Tenantry\Tenancy;
+
+/** Makes `tenant` the default connection. It is opened on first use and closed at each change of tenant. */
+final class DatabaseBootstrapper implements Bootstrapper, Installs
+{
+    public const CONNECTION = 'tenant';
+
+    public function __construct(private readonly Tenancy $tenancy)
+    {
+    }
+
+    public function install(): void
+    {
+        if (config('database.default') !== self::CONNECTION) {
+            $this->becomeDefault(config('database.default'));
+        }
+        app('db')->extend(self::CONNECTION, $this->connection(...));
+    }
+
+    public function boot(?Context $context): Closure
+    {
+        foreach ($this->connections() as $connection) {
+            if ($connection->transactionLevel() > 0) {
+                throw new OpenTransaction();
+            }
+        }
+        $this->repoint();
+
+        return $this->repoint(...);
+    }
+
+    private function becomeDefault(string $central): void
+    {
+        $template = (new ConfigurationUrlParser())->parseConfiguration(config("database.connections.$central"));
+        // Each of these would lead to the central server, or keep a connection for every tenant.
+        Arr::forget($template, ['read', 'write', 'unix_socket', 'options.' . PDO::ATTR_PERSISTENT]);
+        config(['database.connections.' . self::CONNECTION => $template, 'database.default' => self::CONNECTION]);
+
+        // Workers and central pages use these with no tenant.
+        $keys = ['queue.failed.database', 'queue.batching.database'];
+        foreach (['queue.connections', 'cache.stores'] as $group) {
+            foreach (config($group, []) as $name => $settings) {
+                if (($settings['driver'] ?? null) === 'database') {
+                    $keys[] = "$group.$name.connection";
+                }
+            }
+        }
+        if (config('session.driver') === 'database') {
+            $keys[] = 'session.connection';
+        }
+        foreach ($keys as $key) {
+            config([$key => config($key) ?? $central]);
+        }
+    }
+
+    /** @return array<string, Connection> `tenant`, and `tenant::read` and the like, where they were asked for. */
+    private function connections(): array
+    {
+        return array_filter(
+            app('db')->getConnections(),
+            static fn (string $name): bool => explode('::', $name)[0] === self::CONNECTION,
+            ARRAY_FILTER_USE_KEY,
+        );
+    }
+
+    private function repoint(): void
+    {
+        foreach ($this->connections() as $connection) {
+            try {
+                // Also drops the after-commit callbacks, which the next tenant's commit would run.
+                $connection->rollBack(0);
+            } finally {
+                $connection->disconnect();
+                $connection->flushQueryLog();
+                $fresh = $this->connection(config('database.connections.' . self::CONNECTION));
+                $connection->setPdo($fresh->getRawPdo())->setDatabaseName($fresh->getDatabaseName());
+                Swap::write($connection, ['config' => $fresh->getConfig()]);
+            }
+        }
+    }
+
+    /** @param array<string, mixed> $template */
+    private function connection(#[\SensitiveParameter] array $template): Connection
+    {
+        $context = $this->tenancy->current();
+        $settings = $template;
+        if ($context?->get('db-dsn') !== null) {
+            $settings['database'] = (new Dsn($context))->name;
+        }
+        if ($context?->get('db-schema') !== null) {
+            $settings['schema'] = $settings['search_path'] = $context->get('db-schema');
+        }
+
+        return app('db.factory')->make($settings, self::CONNECTION)
+            ->setPdo(fn (): PDO => $this->open($template))
+            // Without this the error would come wrapped in a QueryException.
+            ->beforeExecuting(fn (): Context => $this->tenancy->context());
+    }
+
+    /** @param array<string, mixed> $settings */
+    private function open(#[\SensitiveParameter] array $settings): PDO
+    {
+        $context = $this->tenancy->context();
+        $dsn = new Dsn($context);
+        if ($dsn->engine !== $settings['driver']) {
+            throw new InvalidContext("The tenant's database is $dsn->engine, so DB_CONNECTION must be too.");
+        }
+        $settings['username'] = $dsn->user ?? $settings['username'] ?? null;
+        $settings['password'] = $dsn->password() ?? $settings['password'] ?? null;
+        if ($dsn->engine !== 'pgsql') {
+            $settings = ['host' => $dsn->host, 'port' => $dsn->port ?: null, 'database' => $dsn->name] + $settings;
+
+            return app('db.factory')->createConnector($settings)->connect($settings);
+        }
+        if ($context->get('db-schema') !== null) {
+            // The connector would SET these over the search path that the DSN gives.
+            unset($settings['schema'], $settings['search_path']);
+        }
+
+        return (new KeywordConnector($dsn))->connect($settings);
+    }
+}

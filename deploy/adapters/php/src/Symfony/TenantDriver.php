@@ -1,0 +1,48 @@
+<?php
+
+declare(strict_types=1);
+
+namespace Tenantry\Symfony;
+
+use Doctrine\DBAL\Driver;
+use Doctrine\DBAL\Driver\Connection;
+use Doctrine\DBAL\Driver\Middleware\AbstractDriverMiddleware;
+use PDO;
+use SensitiveParameter;
+use Tenantry\Dsn;
+use Tenantry\InvalidContext;
+use Tenantry\Tenancy;
+
+/** Connects to the current tenant's database, whatever database the connection was configured with. */
+final class TenantDriver extends AbstractDriverMiddleware
+{
+    public function __construct(Driver $driver, private readonly Tenancy $tenancy)
+    {
+        parent::__construct($driver);
+    }
+
+    /** @param array<string, mixed> $params */
+    public function connect(#[SensitiveParameter] array $params): Connection
+    {
+        $dsn = new Dsn($this->tenancy->context());
+        if (($params['driver'] ?? null) !== "pdo_$dsn->engine") {
+            throw new InvalidContext("The tenant's database needs a connection with the pdo_$dsn->engine driver.");
+        }
+        $params['user'] = $dsn->user ?? $params['user'] ?? null;
+        $params['password'] = $dsn->password() ?? $params['password'] ?? null;
+        // Each of these would lead to the central server, or keep a connection for every tenant.
+        unset($params['url'], $params['host'], $params['port'], $params['unix_socket']);
+        unset($params['persistent'], $params['driverOptions'][PDO::ATTR_PERSISTENT]);
+        if ($dsn->engine !== 'pgsql') {
+            $location = ['host' => $dsn->host, 'port' => (int) $dsn->port ?: null, 'dbname' => $dsn->name];
+
+            return parent::connect($location + $params);
+        }
+
+        // DBAL has no parameter for `options`, but writes `dbname` into libpq's keywords as it stands.
+        $params = array_diff_key($params, $dsn->query(), ['dbname' => 0])
+            + array_intersect_key($params, ['charset' => 0]);
+
+        return parent::connect(['dbname' => substr($dsn->keywords(), strlen('dbname='))] + $params);
+    }
+}
