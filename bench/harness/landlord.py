@@ -48,10 +48,11 @@ class Landlord:
 
     @contextmanager
     def unnoticed(self) -> Iterator[Connection]:
-        """For seeding and tidying up: fires no trigger, so only a proxy started later sees the writes."""
+        """For seeding and tidying: checks no foreign key and leaves no change log, so no proxy may run."""
         with self.connect() as database:
             database.execute("SET session_replication_role = replica")
             yield database
+            database.execute("TRUNCATE tenantry.changes")
             database.execute("VACUUM ANALYZE tenantry.tenants, tenantry.domains")
 
     def statements_run(self) -> int:

@@ -18,8 +18,8 @@ STALL_MS = 50
 
 def run(bench: Bench) -> Iterator[Table]:
     work, rows = Work(bench.size(1_000_000)), bench.size(100_000)
+    bench.scenario.callback(put_back, bench.landlord(work.tenants))
     proxy = bench.start(bench.tenantry(work))
-    bench.scenario.callback(put_back, proxy.landlord)
     load = Load.at_rate(Load().run(proxy, 1).rate / 4)
     before = load.run(proxy, bench.options.seconds)
 

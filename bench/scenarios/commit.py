@@ -24,8 +24,8 @@ CREATE = """
 
 def run(bench: Bench) -> Iterator[Table]:
     work = Work(bench.size(1_000_000))
+    bench.scenario.callback(put_back, bench.landlord(work.tenants))
     proxy = bench.start(bench.tenantry(work))
-    bench.scenario.callback(put_back, proxy.landlord)
     database = bench.scenario.enter_context(proxy.landlord.connect())
     client = bench.scenario.enter_context(closing(Client(proxy.port)))
 
