@@ -1,0 +1,16 @@
+<?php
+
+declare(strict_types=1);
+
+return [
+    'driver' => env('SESSION_DRIVER'),
+    'lifetime' => 120,
+    'expire_on_close' => false,
+    'files' => storage_path('framework/sessions'),
+    'table' => 'sessions',
+    'lottery' => [0, 100],
+    'cookie' => 'laravel_session',
+    'path' => '/',
+    'domain' => null,
+    'secure' => false,
+];

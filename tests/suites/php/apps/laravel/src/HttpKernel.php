@@ -1,0 +1,15 @@
+<?php
+
+declare(strict_types=1);
+
+namespace App;
+
+final class HttpKernel extends \Illuminate\Foundation\Http\Kernel
+{
+    protected $middlewareGroups = [
+        'web' => [
+            \Illuminate\Cookie\Middleware\EncryptCookies::class,
+            \Illuminate\Session\Middleware\StartSession::class,
+        ],
+    ];
+}

@@ -1,0 +1,9 @@
+<?php
+
+declare(strict_types=1);
+
+namespace App;
+
+final class User extends \Illuminate\Foundation\Auth\User
+{
+}

@@ -1,0 +1,11 @@
+tenant: { path: /tenant, controller: App\TenancyController::tenant }
+dump: { path: /dump, controller: App\TenancyController::dump }
+stream: { path: /stream, controller: App\TenancyController::stream }
+inner: { path: /inner, controller: App\TenancyController::inner }
+crash: { path: /crash, controller: App\TenancyController::crash }
+commit: { path: /commit, controller: App\TenancyController::commit }
+after: { path: /after, controller: App\TenancyController::after }
+jobs: { path: /jobs, controller: App\TenancyController::jobs }
+visit: { path: /visit, controller: App\TenancyController::visit }
+cached: { path: /cached, controller: App\TenancyController::cached }
+clear: { path: /clear, controller: App\TenancyController::clear }
