@@ -1,0 +1,193 @@
+//! The bootstrappers that are only data: a header and the template that fills it.
+
+use std::collections::BTreeMap;
+
+use http::HeaderName;
+use serde::{Deserialize, Serialize};
+
+use super::{Context, database};
+use crate::{
+    config::{BoxError, Component, Config, ConfigError, Header, nearest},
+    tenant::{Escape, RenderError, Template},
+};
+
+/// Bootstrapper, option, header, default template, and what the value is for.
+#[rustfmt::skip]
+const TABLE: [(&str, &str, &str, &str, Role); 16] = [
+    ("cache",      "prefix",   "x-tenant-cache-prefix",     "{id}:",                     Role::Prefix),
+    ("cache",      "tag",      "x-tenant-cache-tag",        "{id}",                      Role::Name),
+    ("cache",      "dsn",      "x-tenant-cache-dsn",        "{settings.cache.dsn}",      Role::Optional),
+    ("redis",      "prefix",   "x-tenant-redis-prefix",     "{id}:",                     Role::Prefix),
+    ("redis",      "url",      "x-tenant-redis-url",        "{settings.redis.url}",      Role::Optional),
+    ("filesystem", "prefix",   "x-tenant-storage-prefix",   "{id}/",                     Role::Prefix),
+    ("filesystem", "url",      "x-tenant-storage-url",      "{settings.filesystem.url}", Role::Optional),
+    ("queue",      "name",     "x-tenant-queue",            "{id}",                      Role::Required),
+    ("session",    "prefix",   "x-tenant-session-prefix",   "{id}:",                     Role::Prefix),
+    ("session",    "dsn",      "x-tenant-session-dsn",      "{settings.session.dsn}",    Role::Optional),
+    ("mail",       "dsn",      "x-tenant-mail-dsn",         "{settings.mail.dsn}",       Role::Optional),
+    ("mail",       "from",     "x-tenant-mail-from",        "{settings.mail.from}",      Role::Optional),
+    ("mail",       "reply_to", "x-tenant-mail-reply-to",    "{settings.mail.reply_to}",  Role::Optional),
+    ("broadcast",  "prefix",   "x-tenant-broadcast-prefix", "{id}.",                     Role::Prefix),
+    ("broadcast",  "dsn",      "x-tenant-broadcast-dsn",    "{settings.broadcast.dsn}",  Role::Optional),
+    ("search",     "prefix",   "x-tenant-search-prefix",    "",                          Role::Prefix),
+];
+
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    /// Keeps tenants apart, so no tenant's may start another's.
+    Prefix,
+    /// Keeps tenants apart, so it must differ between them.
+    Name,
+    Required,
+    Optional,
+}
+
+pub(super) struct Row {
+    pub header: HeaderName,
+    value: Value,
+}
+
+enum Value {
+    Template {
+        template: Template,
+        escape: Escape,
+        required: bool,
+    },
+    /// The database's DSN again.
+    Database,
+    /// Search engines allow only an id's own characters in an index name, so there is no spare
+    /// one to end a prefix with. `_` becomes `_u` and `__` ends it, which no other id can start with.
+    SearchPrefix,
+}
+
+impl Row {
+    fn new(header: HeaderName, template: Template, required: bool) -> Self {
+        Self { header, value: Value::Template { escape: template.escape(), template, required } }
+    }
+
+    pub fn boot(&self, context: &mut Context) -> Result<(), BoxError> {
+        context.write(self.header.clone(), |context, out| {
+            match &self.value {
+                Value::Template { template, escape, required } => {
+                    match template.render(context.tenant(), *escape, out) {
+                        Err(RenderError::Absent(_)) if !required => out.clear(),
+                        rendered => rendered?,
+                    }
+                }
+                Value::Database => out.push_str(context.get(database::DSN.as_str()).unwrap_or_default()),
+                Value::SearchPrefix => out.extend([&context.tenant().id().replace('_', "_u"), "__"]),
+            }
+            Ok(())
+        })
+    }
+}
+
+/// The options of a bootstrapper in the table: its templates by name, and any keys of its own.
+#[derive(Deserialize, Serialize)]
+pub(super) struct Options {
+    /// Accepts a prefix that can start another tenant's, to keep existing keys valid.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    allow_overlap: bool,
+    #[serde(flatten)]
+    values: BTreeMap<String, toml::Value>,
+}
+
+impl Options {
+    pub fn read(component: &Component, config: &Config, extra: &[&str]) -> Result<Self, ConfigError> {
+        let options: Self = component.options(config)?;
+        let own = TABLE.iter().filter(|row| row.0 == component.kind).map(|row| row.1);
+        let known: Vec<_> = own.chain(extra.iter().copied()).chain(["allow_overlap"]).collect();
+        match options.values.keys().find(|key| !known.contains(&key.as_str())) {
+            Some(key) => Err(component.error(config, key, format!("unknown key; {}", nearest(key, &known)))),
+            None => Ok(options),
+        }
+    }
+
+    /// The rows of the table whose option passes `wanted`.
+    pub fn rows(
+        mut self,
+        component: &Component,
+        config: &Config,
+        wanted: impl Fn(&str) -> bool,
+    ) -> Result<Vec<Row>, ConfigError> {
+        let mut rows = Vec::new();
+        for (_, key, header, default, role) in TABLE.into_iter().filter(|row| row.0 == component.kind) {
+            let refuse = |why: &str| component.error(config, key, why);
+            let header = HeaderName::from_static(header);
+            let template = match self.values.get(key) {
+                Some(_) if !wanted(key) => {
+                    return Err(refuse("this `mode` does not use it: remove it, or change the mode"));
+                }
+                Some(written) => {
+                    let text = written.as_str().ok_or_else(|| refuse("expected text, in \"quotes\""))?;
+                    let template: Template = text.parse().map_err(|why: String| refuse(&why))?;
+                    self.check(&template, role).map_err(refuse)?;
+                    template
+                }
+                None if !wanted(key) => continue,
+                None if default.is_empty() => {
+                    rows.push(Row { header, value: Value::SearchPrefix });
+                    continue;
+                }
+                None => Template::fixed(default),
+            };
+            self.values.insert(key.into(), template.source().into());
+            rows.push(Row::new(header, template, role != Role::Optional));
+        }
+        component.show(&self);
+        Ok(rows)
+    }
+
+    fn check(&self, template: &Template, role: Role) -> Result<(), &'static str> {
+        match role {
+            Role::Prefix | Role::Name if template.is_constant() => {
+                Err("every tenant would get the same value: put {id} in it")
+            }
+            Role::Prefix if !self.allow_overlap && !template.is_prefix_free() => Err(
+                "one tenant's prefix could start another's (1 and 11): follow {id} with a character that ids \
+                 cannot hold, such as `:`, or set allow_overlap = true to keep existing keys",
+            ),
+            _ => Ok(()),
+        }
+    }
+}
+
+pub(super) fn compile(component: &Component, config: &Config) -> Result<Vec<Row>, ConfigError> {
+    #[derive(Deserialize, Serialize)]
+    #[serde(deny_unknown_fields)]
+    struct OwnHeader {
+        name: Header,
+        value: Template,
+        #[serde(default)]
+        required: bool,
+    }
+
+    if component.kind == "header" {
+        let OwnHeader { name, value, required } = component.options(config)?;
+        return Ok(vec![Row::new(name.0, value, required)]);
+    }
+    Options::read(component, config, &[])?.rows(component, config, |_| true)
+}
+
+pub(super) fn cache(
+    component: &Component,
+    config: &Config,
+    follows_database: bool,
+) -> Result<Vec<Row>, ConfigError> {
+    let mut options = Options::read(component, config, &["mode"])?;
+    let mode = options.values.entry("mode".into()).or_insert_with(|| "prefix".into()).clone();
+    let refuse = |why: &str| Err(component.error(config, "mode", why));
+    match mode.as_str() {
+        Some("prefix") => options.rows(component, config, |key| key != "tag"),
+        Some("tags") => options.rows(component, config, |key| key != "prefix"),
+        Some("database") if !follows_database => {
+            refuse("this mode needs the `database` bootstrapper: put that one before this one")
+        }
+        Some("database") => {
+            let mut rows = options.rows(component, config, |key| key == "prefix")?;
+            rows.push(Row { header: HeaderName::from_static("x-tenant-cache-dsn"), value: Value::Database });
+            Ok(rows)
+        }
+        _ => refuse("expected \"prefix\", \"tags\" or \"database\""),
+    }
+}

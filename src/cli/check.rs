@@ -1,0 +1,45 @@
+//! `tenantry check`.
+
+use serde_json::{Value, json};
+
+use super::{Invocation, print};
+use crate::{landlord::Feed, proxy::Pipeline, tls::Tls};
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Show the config with its defaults filled in
+    #[arg(long)]
+    print: bool,
+    /// Report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(super) fn run(arguments: &Arguments, invocation: &Invocation) -> anyhow::Result<()> {
+    let config = invocation.config()?;
+    Pipeline::check(&config, &invocation.extensions)?;
+    Feed::compile(&config)?;
+    Tls::new()?.load(&config)?;
+
+    let mut filled = config.to_json(invocation.show_secrets);
+    remove_unset(&mut filled);
+    match (arguments.print, arguments.json) {
+        (true, true) => print(format_args!("{filled:#}"))?,
+        (true, false) => print(toml::to_string(&filled)?.trim_end())?,
+        (false, true) => print(json!({ "valid": true, "file": config.file().to_string_lossy() }))?,
+        (false, false) => print(format_args!("{} is valid", config.file().display()))?,
+    }
+    Ok(())
+}
+
+/// TOML has no null.
+fn remove_unset(value: &mut Value) {
+    match value {
+        Value::Object(map) => {
+            map.retain(|_, value| !value.is_null());
+            map.values_mut().for_each(remove_unset);
+        }
+        Value::Array(items) => items.iter_mut().for_each(remove_unset),
+        _ => {}
+    }
+}

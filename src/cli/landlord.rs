@@ -1,0 +1,25 @@
+//! `tenantry landlord`.
+
+use super::{Invocation, print};
+use crate::landlord::{self, schema};
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Create or upgrade the landlord's tables; safe to repeat and to run concurrently
+    Setup {
+        /// Report as JSON
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+pub(super) async fn run(Command::Setup { json }: Command, invocation: &Invocation) -> anyhow::Result<()> {
+    let mut client = landlord::require(&invocation.config()?)?.connect().await?;
+    let applied = schema::migrate(&mut client, &[&schema::TENANTS]).await?;
+    match (json, applied) {
+        (true, _) => print(serde_json::json!({ "applied": applied }))?,
+        (false, 0) => print("The landlord is up to date.")?,
+        (false, _) => print("The landlord is set up.")?,
+    }
+    Ok(())
+}

@@ -1,0 +1,136 @@
+//! The command line.
+
+mod check;
+mod demo;
+mod explain;
+mod init;
+mod landlord;
+mod serve;
+mod snippet;
+
+use std::{io::Write, path::PathBuf, process::ExitCode, sync::Arc};
+
+use clap::{CommandFactory, Parser, Subcommand};
+
+use crate::{
+    config::{Config, ConfigError},
+    proxy::Extensions,
+    telemetry::diagnostics,
+};
+
+/// A reverse proxy that finds each request's tenant and hands its context to your app as headers.
+#[derive(Parser)]
+#[command(name = "tenantry", version)]
+struct Arguments {
+    /// The config file
+    #[arg(
+        long,
+        global = true,
+        env = "TENANTRY_CONFIG",
+        default_value = "tenantry.toml",
+        value_name = "FILE"
+    )]
+    config: PathBuf,
+    /// Print passwords and keys rather than masking them
+    #[arg(long, global = true)]
+    show_secrets: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the proxy with sample tenants and a built-in app; needs no file or database
+    Demo(demo::Arguments),
+    /// Write a short, commented config
+    Init(init::Arguments),
+    /// Validate the config without connecting to anything
+    Check(check::Arguments),
+    /// Run the proxy; SIGHUP reloads the config, SIGTERM drains
+    Serve(serve::Arguments),
+    /// Show how a request would be routed, and why
+    Explain(explain::Arguments),
+    /// Manage the landlord database
+    #[command(subcommand)]
+    Landlord(landlord::Command),
+    /// Print config lines for the server in front of your app
+    Snippet(snippet::Arguments),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+/// What every command is given.
+struct Invocation {
+    file: PathBuf,
+    show_secrets: bool,
+    extensions: Arc<Extensions>,
+}
+
+/// A mistake in the arguments, which exits with 2 as a bad config does.
+#[derive(Debug)]
+struct Usage(String);
+
+pub(crate) fn main(extensions: Extensions) -> ExitCode {
+    let Arguments { config, show_secrets, command } = Arguments::parse();
+    let invocation = Invocation { file: config, show_secrets, extensions: Arc::new(extensions) };
+    diagnostics::start();
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build();
+    let result = runtime.map_err(anyhow::Error::from).and_then(|runtime| {
+        let result = runtime.block_on(run(command, &invocation));
+        // A DNS look-up or a read of standard input may never return.
+        runtime.shutdown_background();
+        result
+    });
+    log::logger().flush();
+    result.unwrap_or_else(|error| {
+        // As under `| head`, which has all that it wanted.
+        if error
+            .downcast_ref::<std::io::Error>()
+            .is_none_or(|error| error.kind() != std::io::ErrorKind::BrokenPipe)
+        {
+            eprintln!("error: {error:#}");
+        }
+        ExitCode::from(if error.is::<ConfigError>() || error.is::<Usage>() { 2 } else { 1 })
+    })
+}
+
+async fn run(command: Command, invocation: &Invocation) -> anyhow::Result<ExitCode> {
+    match command {
+        Command::Demo(arguments) => demo::run(arguments, invocation).await?,
+        Command::Init(arguments) => init::run(&arguments, invocation)?,
+        Command::Check(arguments) => check::run(&arguments, invocation)?,
+        Command::Serve(arguments) => serve::run(arguments, invocation).await?,
+        Command::Explain(arguments) => explain::run(arguments, invocation).await?,
+        Command::Landlord(command) => landlord::run(command, invocation).await?,
+        Command::Snippet(arguments) => snippet::run(&arguments, invocation)?,
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "tenantry", &mut script);
+            print(String::from_utf8_lossy(&script).trim_end())?;
+        }
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+impl Invocation {
+    fn config(&self) -> Result<Config, ConfigError> {
+        if !self.file.exists() {
+            let fix = "there is no such file: write one with `tenantry init`, or name another with --config";
+            return Err(ConfigError::in_file(&self.file, fix));
+        }
+        Config::load(&self.file)
+    }
+}
+
+/// Prints a line. Unlike `println!` it does not panic when the reader has gone.
+fn print(text: impl std::fmt::Display) -> std::io::Result<()> {
+    writeln!(std::io::stdout(), "{text}")
+}
+
+impl std::fmt::Display for Usage {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+impl std::error::Error for Usage {}

@@ -1,0 +1,17 @@
+//! `tenantry serve`.
+
+use super::Invocation;
+use crate::{admin, server::Server};
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// Take the ports over from the running process, which then drains and exits
+    #[arg(long)]
+    takeover: bool,
+}
+
+pub(super) async fn run(arguments: Arguments, invocation: &Invocation) -> anyhow::Result<()> {
+    let server =
+        Server::bind(invocation.config()?, invocation.extensions.clone(), arguments.takeover).await?;
+    server.run(admin::serve).await
+}

@@ -1,0 +1,66 @@
+//! An entry of `[[resolvers]]`, `[[bootstrappers]]` or `[[events.sinks]]`: a type, and options
+//! that only that type's code can read.
+
+use std::fmt::Display;
+
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize, Serializer, de::DeserializeOwned};
+use toml::Table;
+
+use super::{Config, ConfigError};
+
+#[derive(Default, Deserialize)]
+pub(crate) struct Component {
+    #[serde(rename = "type")]
+    pub kind: String,
+    #[serde(flatten)]
+    options: Table,
+    #[serde(skip)]
+    place: String,
+    /// The options with their defaults, once they have been read.
+    #[serde(skip)]
+    filled: Mutex<Option<Table>>,
+}
+
+impl Component {
+    pub fn options<T: DeserializeOwned + Serialize>(&self, config: &Config) -> Result<T, ConfigError> {
+        let options = self.custom_options(config)?;
+        self.show(&options);
+        Ok(options)
+    }
+
+    /// Sets what `check --print` shows, for defaults that depend on other values.
+    pub fn show(&self, options: &impl Serialize) {
+        *self.filled.lock() = Table::try_from(options).ok();
+    }
+
+    pub fn custom_options<T: DeserializeOwned>(&self, config: &Config) -> Result<T, ConfigError> {
+        config.source.read(&self.place, self.options.clone())
+    }
+
+    pub fn error(&self, config: &Config, key: &str, message: impl Display) -> ConfigError {
+        config.error(&format!("{}.{key}", self.place), message)
+    }
+
+    pub fn place(&self) -> &str {
+        &self.place
+    }
+
+    pub(super) fn of_type(kind: &str) -> Self {
+        Self { kind: kind.into(), ..Self::default() }
+    }
+
+    pub(super) fn place_all(list: &mut [Self], name: &str) {
+        for (index, component) in list.iter_mut().enumerate() {
+            component.place = format!("{name}[{index}]");
+        }
+    }
+}
+
+impl Serialize for Component {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut table = Table::from_iter([("type".to_owned(), self.kind.clone().into())]);
+        table.extend(self.filled.lock().as_ref().unwrap_or(&self.options).clone());
+        table.serialize(serializer)
+    }
+}

@@ -1,0 +1,161 @@
+//! `[upstreams.NAME]`: a pool of app servers.
+
+use std::{num::NonZeroUsize, path::PathBuf, str::FromStr};
+
+use http::Uri;
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Config, ConfigError, Period, Size, nearest,
+    values::{count, written_as_text},
+};
+
+pub(crate) const DEFAULT_POOL: &str = "default";
+
+#[derive(Clone, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Upstream {
+    pub servers: Vec<ServerUrl>,
+    pub ca_file: Option<PathBuf>,
+    /// The name that `https` servers' certificates must have, where it is not their host.
+    pub tls_name: Option<String>,
+    pub connect_timeout: Period,
+    pub response_timeout: Period,
+    pub stream_timeout: Period,
+    pub idle_timeout: Period,
+    pub dns_interval: Period,
+    pub buffer_requests: Option<Size>,
+    pub health: Option<HealthCheck>,
+}
+
+impl Default for Upstream {
+    fn default() -> Self {
+        Self {
+            servers: Vec::new(),
+            ca_file: None,
+            tls_name: None,
+            connect_timeout: Period::seconds(5),
+            response_timeout: Period::seconds(120),
+            stream_timeout: Period::seconds(3600),
+            // Below gunicorn's 2 s, the shortest common keep-alive: the proxy must close first.
+            idle_timeout: Period::seconds(1),
+            dns_interval: Period::seconds(10),
+            buffer_requests: None,
+            health: None,
+        }
+    }
+}
+
+#[derive(Clone, PartialEq, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct HealthCheck {
+    pub path: String,
+    pub host: Option<String>,
+    pub interval: Period,
+    pub timeout: Period,
+    pub failures: NonZeroUsize,
+}
+
+impl Default for HealthCheck {
+    fn default() -> Self {
+        Self {
+            path: "/".into(),
+            host: None,
+            interval: Period::seconds(5),
+            timeout: Period::seconds(2),
+            failures: count(2),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct ServerUrl {
+    pub scheme: Scheme,
+    /// A name, an address without brackets, or a socket's path.
+    pub host: String,
+    pub port: u16,
+    written: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Scheme {
+    Http,
+    Https,
+    H2c,
+    Unix,
+}
+
+impl FromStr for ServerUrl {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        const FORMS: &str = "expected http://host:port, https://host:port, h2c://host:port or unix:/path";
+        if let Some(path) = text.strip_prefix("unix:") {
+            let host = path.strip_prefix("//").unwrap_or(path).to_owned();
+            return if host.is_empty() {
+                Err(FORMS)
+            } else {
+                Ok(Self { scheme: Scheme::Unix, host, port: 0, written: text.into() })
+            };
+        }
+        let uri: Uri = text.parse().map_err(|_| FORMS)?;
+        let (scheme, default_port) = match uri.scheme_str() {
+            Some("http") => (Scheme::Http, 80),
+            Some("https") => (Scheme::Https, 443),
+            Some("h2c") => (Scheme::H2c, 80),
+            _ => return Err(FORMS),
+        };
+        if text.contains('@') || uri.path() != "/" || uri.query().is_some() {
+            return Err("a server is a scheme, host and port alone: remove the login, path or query");
+        }
+        let (host, authority) =
+            uri.host().filter(|host| !host.is_empty()).zip(uri.authority()).ok_or(FORMS)?;
+        let port = if authority.as_str() == host { default_port } else { uri.port_u16().ok_or(FORMS)? };
+        Ok(Self { scheme, host: host.trim_matches(['[', ']']).into(), port, written: text.into() })
+    }
+}
+written_as_text!(ServerUrl, |url| url.written.clone());
+
+impl Config {
+    /// Says what to write instead where no pool has this name.
+    pub fn check_pool(&self, name: &str) -> Result<(), String> {
+        if self.upstreams.contains_key(name) {
+            return Ok(());
+        }
+        let known: Vec<_> = self.upstreams.keys().map(String::as_str).collect();
+        Err(format!("unknown pool: give the name of an [upstreams.NAME] section; {}", nearest(name, &known)))
+    }
+}
+
+pub(super) fn check(config: &Config) -> Result<(), ConfigError> {
+    if !config.upstreams.contains_key(DEFAULT_POOL) {
+        let fix =
+            "the default pool is missing: add [upstreams.default] with servers = [\"http://127.0.0.1:3000\"]";
+        return Err(config.error("upstreams.default", fix));
+    }
+    for (name, pool) in &config.upstreams {
+        let refuse = |key: &str, fix: &str| Err(config.error(&format!("upstreams.{name}.{key}"), fix));
+        if pool.servers.is_empty() {
+            return refuse("servers", "list at least one server, such as [\"http://127.0.0.1:3000\"]");
+        }
+        let health = pool.health.clone().unwrap_or_default();
+        if !health.path.starts_with('/') || health.path.parse::<Uri>().is_err() {
+            return refuse("health.path", "expected a path such as \"/health\"");
+        }
+        if health.host.is_some_and(|host| host.parse::<http::uri::Authority>().is_err()) {
+            return refuse("health.host", "expected a host name");
+        }
+        let periods = [
+            ("connect_timeout", pool.connect_timeout),
+            ("response_timeout", pool.response_timeout),
+            ("stream_timeout", pool.stream_timeout),
+            ("dns_interval", pool.dns_interval),
+            ("health.interval", health.interval),
+            ("health.timeout", health.timeout),
+        ];
+        if let Some((key, _)) = periods.iter().find(|(_, period)| period.0.is_zero()) {
+            return refuse(key, "must be above zero");
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,89 @@
+//! Lifecycle events, and the bounded channels that carry them to sinks.
+
+mod event;
+mod sink;
+
+use std::{sync::Arc, time::Instant};
+
+use http::HeaderValue;
+use prometheus::IntCounter;
+
+pub use self::{event::Event, sink::Listener};
+use self::{event::Kind, sink::Sink};
+use crate::{
+    config::{Config, ConfigError, Factories},
+    telemetry::Queue,
+    tenant::Tenant,
+};
+
+/// Each sink has a channel and a thread of its own, so that a slow one costs only itself.
+pub(crate) struct Events {
+    channels: Vec<Queue<Event>>,
+    dropped: IntCounter,
+}
+
+impl Events {
+    /// Checks the sinks' options and starts nothing.
+    pub fn check(config: &Config, custom: &Factories<dyn Listener>) -> Result<(), ConfigError> {
+        config.events.sinks.iter().try_for_each(|sink| Sink::compile(sink, config, custom).map(drop))
+    }
+
+    pub fn start(
+        config: &Config,
+        custom: &Factories<dyn Listener>,
+        dropped: IntCounter,
+    ) -> Result<Self, ConfigError> {
+        let mut channels = Vec::new();
+        for component in &config.events.sinks {
+            let sink = Sink::compile(component, config, custom)?;
+            let channel = sink.start(config.events.buffer.get(), dropped.clone());
+            channels.push(channel.map_err(|why| config.error(component.place(), why))?);
+        }
+        Ok(Self { channels, dropped })
+    }
+
+    pub fn context_opened(
+        &self,
+        tenant: &Tenant,
+        bootstrappers: &Arc<[&'static str]>,
+        by: &'static str,
+        request_id: Option<&HeaderValue>,
+    ) {
+        self.emit(|| {
+            let kinds = [Kind::Bootstrapped { bootstrappers: bootstrappers.clone() }, Kind::Resolved { by }];
+            kinds.map(|kind| Event::new(kind, tenant, request_id))
+        });
+    }
+
+    pub fn context_cleared(&self, tenant: &Tenant, request_id: Option<&HeaderValue>) {
+        self.emit(|| [Event::new(Kind::ContextCleared, tenant, request_id)]);
+    }
+
+    pub fn tenant_changed(&self, before: Option<&Tenant>, after: Option<&Tenant>) {
+        let (kind, tenant) = match (before, after) {
+            (None, Some(tenant)) => (Kind::Created, tenant),
+            (Some(_), Some(tenant)) => (Kind::Updated, tenant),
+            (Some(tenant), None) => (Kind::Deleted, tenant),
+            (None, None) => return,
+        };
+        self.emit(|| [Event::new(kind, tenant, None)]);
+    }
+
+    /// Never waits. The events are made only if a sink exists, and are queued or dropped together.
+    fn emit<const N: usize>(&self, make: impl FnOnce() -> [Event; N]) {
+        if self.channels.is_empty() {
+            return;
+        }
+        let events = make();
+        for channel in &self.channels {
+            if !channel.offer(&events) {
+                self.dropped.inc_by(N as u64);
+            }
+        }
+    }
+
+    /// Blocks until every sink has caught up, or until `deadline`.
+    pub fn flush(&self, deadline: Instant) {
+        self.channels.iter().for_each(|channel| channel.flush(deadline));
+    }
+}

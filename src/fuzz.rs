@@ -1,0 +1,69 @@
+//! What the fuzz targets check. Built only under cargo-fuzz.
+
+use http::{HeaderValue, Request};
+
+use crate::{
+    proxy::{Caller, Peer},
+    resolve::Authority,
+    tenant::{Domain, Record, Template, Tenant, UrlParts, mask_url},
+};
+
+/// A host that is accepted is plain lower-case ASCII, and reads the same a second time.
+pub fn authority(bytes: &[u8]) {
+    let Some(authority) = HeaderValue::from_bytes(bytes).ok().and_then(|sent| Authority::parse(sent).ok())
+    else {
+        return;
+    };
+    let host = authority.host();
+    assert!(
+        !host.is_empty()
+            && host
+                .bytes()
+                .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9') || b"-_.:[]".contains(&byte))
+    );
+    let again = HeaderValue::try_from(format!("{host}{}", authority.port()))
+        .ok()
+        .and_then(|sent| Authority::parse(sent).ok());
+    assert!(again.is_some_and(|again| again.host() == host));
+    assert!(
+        host.parse::<Domain>().is_err() || host.parse::<Domain>().is_ok_and(|domain| domain.as_str() == host)
+    );
+}
+
+/// No setting puts a control character in a header, and a URL's parts join to the same bytes.
+pub fn template(text: &str) {
+    let (source, value) = text.split_once('\0').unwrap_or((text, "value"));
+    let settings = serde_json::json!({ "a": value });
+    let tenant = Tenant::new(Record { id: "acme", name: Some(value), settings, ..Record::default() });
+    if let Some(rendered) =
+        source.parse::<Template>().ok().and_then(|template| template.to_text(&tenant).ok())
+    {
+        assert!(!rendered.chars().any(char::is_control));
+    }
+    assert!(UrlParts::split(source).ok().is_none_or(|parts| parts.to_string() == source));
+    mask_url(source);
+}
+
+/// An untrusted peer changes nothing, and behind a trusted one the last untrusted hop is the client.
+pub fn forwarding(bytes: &[u8]) {
+    const NAMES: [&str; 3] = ["x-forwarded-for", "x-forwarded-proto", "x-forwarded-host"];
+    let (mut head, ()) = Request::new(()).into_parts();
+    head.headers.insert("host", HeaderValue::from_static("acme.test"));
+    for (name, line) in NAMES.into_iter().cycle().zip(bytes.split(|byte| *byte == b'\n')) {
+        head.headers.extend(
+            HeaderValue::from_bytes(line).ok().map(|line| (http::HeaderName::from_static(name), line)),
+        );
+    }
+    let (peer, trusted) =
+        (Peer::new([10, 0, 0, 1].into(), false), "10.0.0.0/8".parse().into_iter().collect::<Vec<_>>());
+    let untrusted = Caller::identify(&head, &peer, &[], true);
+    assert!(untrusted.is_ok_and(|caller| caller.client == peer.address
+        && !caller.https
+        && caller.authority.host() == "acme.test"));
+    drop(Caller::identify(&head, &peer, &trusted, true));
+    head.headers.append(NAMES[0], HeaderValue::from_static("192.0.2.7, 10.9.9.9"));
+    assert!(
+        Caller::identify(&head, &peer, &trusted, false)
+            .is_ok_and(|caller| caller.client.to_string() == "192.0.2.7")
+    );
+}

@@ -1,0 +1,47 @@
+//! Where tenants come from: Postgres, or the config file.
+
+mod feed;
+pub(crate) mod listen;
+pub(crate) mod postgres;
+mod read;
+pub(crate) mod schema;
+mod verify;
+
+pub(crate) use self::feed::Feed;
+use self::{postgres::Target, read::Reader};
+use crate::{
+    config::{Config, ConfigError},
+    registry::{Change, Registry},
+};
+
+/// The landlord database; `None` where the tenants are in the config file.
+pub(crate) fn target(config: &Config) -> Result<Option<Target>, ConfigError> {
+    let url = config.landlord.as_ref().map(|landlord| landlord.url.expose());
+    url.map(|url| Target::at_key(config, "landlord.url", url)).transpose()
+}
+
+/// The landlord database, for a command that cannot work on `[[tenants]]`.
+pub(crate) fn require(config: &Config) -> Result<Target, ConfigError> {
+    let fix = "this command needs a landlord database: add [landlord] with its url, or edit [[tenants]] in the file";
+    target(config)?.ok_or_else(|| config.error("landlord", fix))
+}
+
+/// Makes `registry` hold exactly the `[[tenants]]` of the config.
+pub(crate) fn load_embedded(config: &Config, registry: &Registry) -> Vec<Change> {
+    let mut update = registry.update();
+    for tenant in &config.tenants {
+        update.put(tenant.to_tenant());
+    }
+    update.remove_the_rest();
+    registry.commit(update)
+}
+
+/// Reads every tenant once, for a command.
+pub(crate) async fn load(config: &Config) -> anyhow::Result<Registry> {
+    let registry = Registry::new();
+    match target(config)? {
+        Some(target) => drop(Reader::new(&target)?.read(&registry).await?),
+        None => drop(load_embedded(config, &registry)),
+    }
+    Ok(registry)
+}

@@ -1,0 +1,35 @@
+//! Keeps a response out of shared caches, which may not key on what picked its tenant.
+
+use http::{HeaderMap, HeaderValue, header};
+
+use super::forwarding::list;
+
+/// Headers by which a CDN or nginx caches whatever `Cache-Control` says.
+const OVERRIDES: [&str; 5] = [
+    "cdn-cache-control",
+    "cloudflare-cdn-cache-control",
+    "surrogate-control",
+    "edge-control",
+    "x-accel-expires",
+];
+
+pub(super) fn make_private(headers: &mut HeaderMap) {
+    for name in OVERRIDES {
+        headers.remove(name);
+    }
+    let mut directives = vec![&b"private"[..]];
+    // A quoted list of names, as in `private="a, b"`, spans several items.
+    let (mut in_quotes, mut keeps) = (false, true);
+    for item in list(headers, &header::CACHE_CONTROL) {
+        if !in_quotes {
+            let name = item.split(|byte| *byte == b'=').next().unwrap_or_default();
+            keeps = ![&b"public"[..], b"private", b"s-maxage"]
+                .iter()
+                .any(|shared| name.eq_ignore_ascii_case(shared));
+        }
+        in_quotes = item.iter().fold(in_quotes, |inside, byte| inside ^ (*byte == b'"'));
+        directives.extend(keeps.then_some(item));
+    }
+    let joined = HeaderValue::from_bytes(&directives.join(&b", "[..]));
+    headers.insert(header::CACHE_CONTROL, joined.unwrap_or(HeaderValue::from_static("private")));
+}

@@ -1,0 +1,43 @@
+//! A tenant's context outside a request: for a command, or for a queue worker.
+
+use std::sync::Arc;
+
+use super::{Refusal, Refused};
+use crate::{
+    bootstrap::{Booted, Chain, Context},
+    events::Events,
+    tenant::Tenant,
+};
+
+/// Boots the same chain and emits the same events as a request. Dropping it clears the context.
+pub(crate) struct Errand<'a> {
+    booted: Booted,
+    /// After `booted`, so that the event follows the clearing.
+    _farewell: Farewell<'a>,
+}
+
+struct Farewell<'a>(&'a Events, Tenant);
+
+impl<'a> Errand<'a> {
+    /// `by` is the events' `resolved_by`. The tenant's status is the caller's to check.
+    pub async fn begin(
+        chain: &Arc<Chain>,
+        events: &'a Events,
+        tenant: &Tenant,
+        by: &'static str,
+    ) -> Result<Self, Refused> {
+        let booted = chain.boot(tenant, None).await.map_err(|why| Refusal::BootstrapFailed.because(why))?;
+        events.context_opened(tenant, chain.kinds(), by, None);
+        Ok(Self { booted, _farewell: Farewell(events, tenant.clone()) })
+    }
+
+    pub fn context(&self) -> &Context {
+        self.booted.context()
+    }
+}
+
+impl Drop for Farewell<'_> {
+    fn drop(&mut self) {
+        self.0.context_cleared(&self.1, None);
+    }
+}

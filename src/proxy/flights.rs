@@ -1,0 +1,104 @@
+//! The requests that one worker has under way, so that they can be ended from outside: when their
+//! tenant goes, or when they stop moving. One sweep serves all, in place of a timer each.
+
+use std::{
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicI64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use parking_lot::Mutex;
+use slab::Slab;
+use tokio::{runtime::Handle, task::AbortHandle};
+
+use crate::{
+    registry::Index,
+    tenant::{Status, Tenant},
+};
+
+tokio::task_local!(static TASK: Arc<Task>);
+
+/// A task that carries one request at a time: an HTTP/1 connection, an HTTP/2 stream or a tunnel.
+struct Task {
+    abort: OnceLock<AbortHandle>,
+    /// Milliseconds left until its response counts as stalled.
+    patience: AtomicI64,
+}
+
+/// A response that has not begun is timed by the upstream exchange.
+const NOT_RESPONDING: i64 = i64::MAX;
+
+/// Spawns a task whose requests [`Flights`] can end, by dropping the whole task.
+pub(crate) fn spawn_supervised(runtime: &Handle, future: impl Future<Output = ()> + Send + 'static) {
+    let task = Arc::new(Task { abort: OnceLock::new(), patience: AtomicI64::new(NOT_RESPONDING) });
+    let handle = runtime.spawn(TASK.scope(task.clone(), future));
+    task.abort.get_or_init(|| handle.abort_handle());
+}
+
+#[derive(Default)]
+pub(crate) struct Flights(Mutex<Slab<Entry>>);
+
+struct Entry {
+    tenant: Option<Tenant>,
+    task: Arc<Task>,
+    /// The version of the registry in which the tenant was last seen to be served.
+    checked: u64,
+}
+
+/// One request's place in [`Flights`].
+pub(super) struct Flight {
+    key: usize,
+    task: Arc<Task>,
+}
+
+impl Flights {
+    pub fn len(&self) -> usize {
+        self.0.lock().len()
+    }
+
+    /// Ends the responses that have stalled, and those of suspended or deleted tenants.
+    pub fn sweep(&self, elapsed: Duration, index: &Index) {
+        for (_, entry) in &mut *self.0.lock() {
+            if entry.task.patience.load(Relaxed) == NOT_RESPONDING {
+                continue;
+            }
+            let mut must_end = entry.task.patience.fetch_sub(milliseconds(elapsed), Relaxed) <= 0;
+            if let Some(tenant) = entry.tenant.as_ref().filter(|_| entry.checked != index.version()) {
+                entry.checked = index.version();
+                must_end |= index
+                    .get(tenant.id())
+                    .is_none_or(|now| matches!(now.status(), Status::Suspended | Status::Pending));
+            }
+            if must_end {
+                entry.task.abort.get().map(AbortHandle::abort);
+            }
+        }
+    }
+
+    /// Enters the calling task's request. `None` outside a supervised task.
+    pub(super) fn enter(&self, tenant: Option<&Tenant>) -> Option<Flight> {
+        let task = TASK.try_with(Arc::clone).ok()?;
+        task.patience.store(NOT_RESPONDING, Relaxed);
+        Some(Flight {
+            key: self.0.lock().insert(Entry { tenant: tenant.cloned(), task: task.clone(), checked: 0 }),
+            task,
+        })
+    }
+
+    pub(super) fn leave(&self, flight: &Flight) {
+        self.0.lock().remove(flight.key);
+    }
+}
+
+impl Flight {
+    /// Notes progress: the response may now stand still for this long.
+    pub fn allow(&self, stillness: Duration) {
+        self.task.patience.store(milliseconds(stillness), Relaxed);
+    }
+}
+
+fn milliseconds(period: Duration) -> i64 {
+    period.as_secs().cast_signed() * 1000 + i64::from(period.subsec_millis())
+}

@@ -1,0 +1,147 @@
+//! A request's whole life: identify, resolve, boot, forward, clear.
+
+mod body;
+mod caching;
+mod errand;
+mod explanation;
+mod flights;
+mod forwarding;
+mod hygiene;
+mod maintenance;
+mod pages;
+mod pipeline;
+mod refusal;
+mod routing;
+mod tunnel;
+mod visit;
+
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use http::{HeaderValue, Request, Response, StatusCode, Version, header, request::Parts};
+use hyper::body::{Body, Incoming};
+
+#[cfg(fuzzing)]
+pub(crate) use self::forwarding::Caller;
+pub(crate) use self::{
+    body::ResponseBody,
+    errand::Errand,
+    explanation::Question,
+    flights::{Flights, spawn_supervised},
+    forwarding::Peer,
+    pages::escape_html,
+    pipeline::{Extensions, Pipeline},
+    refusal::{Refusal, Refused},
+    routing::Routing,
+};
+use self::{tunnel::Tunnel, visit::Visit};
+use crate::{
+    registry::Registry,
+    telemetry::{Metrics, Tally},
+    upstream::{self, Outgoing, Pool},
+};
+
+/// One worker's view of the proxy.
+pub(crate) struct Proxy {
+    pub worker: usize,
+    pub pipeline: Arc<ArcSwap<Pipeline>>,
+    pub registry: Arc<Registry>,
+    pub metrics: Arc<Metrics>,
+    pub tally: Tally,
+    pub flights: Flights,
+}
+
+/// What a request gets, short of a refusal.
+enum Reply {
+    App(Response<Incoming>, Option<Tunnel>),
+    /// A redirect of the proxy's own.
+    Own(Response<()>),
+}
+
+impl Proxy {
+    pub async fn handle(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+        peer: Arc<Peer>,
+    ) -> Response<ResponseBody> {
+        let pipeline = self.pipeline.load_full();
+        let (head, body) = request.into_parts();
+        let mut visit = Visit::begin(self, peer, &head, &body);
+        let result = serve(&pipeline, &mut visit, head, body).await;
+        visit.respond(&pipeline, result)
+    }
+}
+
+async fn serve(
+    pipeline: &Pipeline,
+    visit: &mut Visit,
+    mut head: Parts,
+    body: Incoming,
+) -> Result<Reply, Refused> {
+    let routing = &pipeline.routing;
+    let caller = routing.identify(&head, &visit.peer)?;
+    visit.identified(&caller);
+    pipeline.check_limits(&visit.peer, &body)?;
+    if let Some(redirect) = pipeline.redirect_to_https(&head, &caller) {
+        return Ok(Reply::Own(redirect));
+    }
+
+    let outcome =
+        routing.resolve(&head, &caller, &visit.proxy.registry, &mut visit.route, |_, _, _| {}).await;
+    visit.resolved();
+    if let Some(welcome) = outcome? {
+        visit.conceal_path();
+        return Ok(Reply::Own(welcome));
+    }
+    let pool = pipeline.pool_for(visit.route.tenant.as_ref())?;
+
+    let booted = routing.boot(&head, &caller, &visit.route).await?;
+    let context = visit.booted(booted, pipeline);
+
+    let tunnel = Tunnel::requested(&mut head, &body);
+    routing.prepare(&mut head, &caller, &visit.route, context)?;
+    head.headers.insert(forwarding::REQUEST_ID, visit.request_id.clone());
+    if tunnel.is_some() {
+        Tunnel::offer(&mut head.headers);
+    }
+    let response = forward(pipeline, pool, visit, head, body).await?;
+    let tunnel = Tunnel::accepted(tunnel, &response)?;
+    Ok(Reply::App(response, tunnel))
+}
+
+async fn forward(
+    pipeline: &Pipeline,
+    pool: &Pool,
+    visit: &mut Visit,
+    mut head: Parts,
+    body: Incoming,
+) -> Result<Response<Incoming>, Refused> {
+    let (limit, client_timeout) = (pipeline.limits.body_size.0, pipeline.limits.client_timeout.0);
+    let body = match pool.settings.buffer_requests {
+        _ if body.is_end_stream() => Outgoing::Whole(Bytes::new()),
+        Some(most) if body.size_hint().exact().is_none() => {
+            let whole = Box::pin(Outgoing::buffered(body, limit.min(most.0), client_timeout)).await?;
+            head.headers.insert(header::CONTENT_LENGTH, HeaderValue::from(whole.size_hint().lower()));
+            head.headers.remove(header::TRAILER);
+            whole
+        }
+        _ => {
+            let reserved = pipeline.routing.reserved.clone();
+            Outgoing::streamed(body, limit, move |trailers| reserved.clean_request_trailers(trailers))
+        }
+    };
+    head.version = Version::HTTP_11;
+    visit.forwarding(pool, &body);
+    let (worker, retries) = (visit.proxy.worker, &visit.proxy.metrics.upstream_retries);
+    let (response, lease) =
+        upstream::send(pool, worker, Request::from_parts(head, body), client_timeout, retries).await?;
+    visit.answered(lease);
+    if response.status() != StatusCode::SWITCHING_PROTOCOLS && !hygiene::is_plainly_framed(response.headers())
+    {
+        return Err(
+            Refusal::UpstreamUnavailable.because("the response has a transfer coding other than chunked")
+        );
+    }
+    Ok(response)
+}

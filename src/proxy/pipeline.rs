@@ -1,0 +1,104 @@
+//! Everything that a config compiles to. A reload swaps it as a whole.
+
+use std::{sync::Arc, time::Instant};
+
+use http::{Response, StatusCode, header, request::Parts};
+use hyper::body::{Body, Incoming};
+
+use super::{Peer, Refusal, Refused, Routing, forwarding::Caller, pages::Pages};
+use crate::{
+    bootstrap::DynBootstrapper,
+    config::{Config, ConfigError, Factories, Limits},
+    events::{Events, Listener},
+    resolve::DynResolver,
+    telemetry::{AccessLog, Metrics},
+    tenant::Tenant,
+    upstream::{Pool, Upstreams},
+};
+
+/// The component types that a user's own crate has registered.
+#[derive(Default)]
+pub(crate) struct Extensions {
+    pub resolvers: Factories<dyn DynResolver>,
+    pub bootstrappers: Factories<dyn DynBootstrapper>,
+    pub listeners: Factories<dyn Listener>,
+}
+
+pub(crate) struct Pipeline {
+    pub routing: Routing,
+    pub upstreams: Upstreams,
+    pub events: Events,
+    pub limits: Limits,
+    pub(super) access_log: Option<AccessLog>,
+    pub(super) pages: Pages,
+    /// Set where plain requests are redirected.
+    https_port: Option<u16>,
+}
+
+impl Pipeline {
+    /// Finds every error that [`Self::compile`] would, short of opening files for writing.
+    pub fn check(config: &Config, extensions: &Extensions) -> Result<(), ConfigError> {
+        Routing::compile(config, extensions)?;
+        Upstreams::compile(config, 1, None)?;
+        Pages::load(config)?;
+        Events::check(config, &extensions.listeners)
+    }
+
+    pub fn compile(
+        config: &Config,
+        extensions: &Extensions,
+        metrics: &Metrics,
+        workers: usize,
+        previous: Option<&Self>,
+    ) -> Result<Self, ConfigError> {
+        let redirecting = config.tls.as_ref().filter(|tls| tls.redirect_http);
+        Ok(Self {
+            routing: Routing::compile(config, extensions)?,
+            upstreams: Upstreams::compile(config, workers, previous.map(|previous| &previous.upstreams))?,
+            pages: Pages::load(config)?,
+            events: Events::start(config, &extensions.listeners, metrics.events_dropped.clone())?,
+            access_log: AccessLog::open(config, metrics)?,
+            limits: config.limits,
+            https_port: redirecting
+                .and_then(|tls| tls.redirect_port.or(tls.listen.first().map(|listen| listen.0.port()))),
+        })
+    }
+
+    /// Blocks until events and log lines are written, or until `deadline`.
+    pub fn flush(&self, deadline: Instant) {
+        self.events.flush(deadline);
+        self.access_log.iter().for_each(|log| log.flush(deadline));
+    }
+
+    pub(super) fn check_limits(&self, peer: &Peer, body: &Incoming) -> Result<(), Refused> {
+        if peer.is_surplus {
+            return Err(Refusal::Overloaded.because("limits.connections is reached"));
+        }
+        if body.size_hint().lower() > self.limits.body_size.0 {
+            return Err(Refusal::BodyTooLarge.into());
+        }
+        Ok(())
+    }
+
+    /// 308 keeps the method and the body.
+    pub(super) fn redirect_to_https(&self, head: &Parts, caller: &Caller) -> Option<Response<()>> {
+        let port = self.https_port.filter(|_| !caller.https && !caller.authority.as_sent().is_empty())?;
+        let port = if port == 443 { String::new() } else { format!(":{port}") };
+        let target = head
+            .uri
+            .path_and_query()
+            .map(http::uri::PathAndQuery::as_str)
+            .filter(|target| target.starts_with('/'));
+        let location = format!("https://{}{port}{}", caller.authority.host(), target.unwrap_or("/"));
+        Response::builder()
+            .status(StatusCode::PERMANENT_REDIRECT)
+            .header(header::LOCATION, location)
+            .body(())
+            .ok()
+    }
+
+    pub(super) fn pool_for(&self, tenant: Option<&Tenant>) -> Result<&Arc<Pool>, Refused> {
+        let name = self.routing.pool_name(tenant);
+        self.upstreams.get(name).ok_or_else(|| Routing::unknown_pool(name))
+    }
+}

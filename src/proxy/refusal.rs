@@ -1,0 +1,141 @@
+//! Every way in which the proxy says no.
+
+use std::borrow::Cow;
+
+use http::StatusCode;
+
+use crate::{tenant::Status, upstream::Failure};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Refusal {
+    BadRequest,
+    TenantSuspended,
+    TenantNotFound,
+    TenantMissing,
+    BodyTooLarge,
+    Misdirected,
+    RateLimited,
+    BootstrapFailed,
+    UpstreamUnavailable,
+    TenantMaintenance,
+    Overloaded,
+    HoldTimeout,
+    LandlordUnavailable,
+    UpstreamTimeout,
+}
+
+/// A refusal with its particulars.
+#[derive(Debug)]
+pub(crate) struct Refused(pub Box<Particulars>);
+
+#[derive(Debug)]
+pub(crate) struct Particulars {
+    pub refusal: Refusal,
+    /// For the client.
+    pub message: Cow<'static, str>,
+    /// For the operator only.
+    pub cause: Option<Cow<'static, str>>,
+    /// In seconds.
+    pub retry_after: Option<u64>,
+}
+
+impl Refusal {
+    pub const ALL: [Self; 14] = [
+        Self::BadRequest,
+        Self::TenantSuspended,
+        Self::TenantNotFound,
+        Self::TenantMissing,
+        Self::BodyTooLarge,
+        Self::Misdirected,
+        Self::RateLimited,
+        Self::BootstrapFailed,
+        Self::UpstreamUnavailable,
+        Self::TenantMaintenance,
+        Self::Overloaded,
+        Self::HoldTimeout,
+        Self::LandlordUnavailable,
+        Self::UpstreamTimeout,
+    ];
+
+    pub fn code(self) -> &'static str {
+        self.row().0
+    }
+
+    pub fn status(self) -> StatusCode {
+        StatusCode::from_u16(self.row().1).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+    }
+
+    /// Why a tenant in this status is not served.
+    pub fn of_status(status: Status) -> Option<Self> {
+        match status {
+            Status::Active => None,
+            Status::Suspended => Some(Self::TenantSuspended),
+            Status::Maintenance => Some(Self::TenantMaintenance),
+            Status::Pending => Some(Self::TenantNotFound),
+        }
+    }
+
+    /// With a message that the client may see.
+    pub fn saying(self, message: impl Into<Cow<'static, str>>) -> Refused {
+        let mut refused = Refused::from(self);
+        refused.0.message = message.into();
+        refused
+    }
+
+    /// With a cause for the log, which must hold no secret.
+    pub fn because(self, cause: impl Into<Cow<'static, str>>) -> Refused {
+        let mut refused = Refused::from(self);
+        refused.0.cause = Some(cause.into());
+        refused
+    }
+
+    /// Code, status, seconds for `Retry-After`, and what the client is told.
+    #[rustfmt::skip]
+    fn row(self) -> (&'static str, u16, Option<u64>, &'static str) {
+        match self {
+            Self::BadRequest =>          ("bad_request",          400, None,      "The request is not valid."),
+            Self::TenantSuspended =>     ("tenant_suspended",     403, None,      "This account is suspended."),
+            Self::TenantNotFound =>      ("tenant_not_found",     404, None,      "There is no account at this address."),
+            Self::TenantMissing =>       ("tenant_missing",       404, None,      "The request names no account."),
+            Self::BodyTooLarge =>        ("body_too_large",       413, None,      "The request's body is too large."),
+            Self::Misdirected =>         ("misdirected",          421, None,      "This connection's certificate is for another host."),
+            Self::RateLimited =>         ("rate_limited",         429, Some(1),   "This account is sending too many requests."),
+            Self::BootstrapFailed =>     ("bootstrap_failed",     500, None,      "This account is not set up correctly."),
+            Self::UpstreamUnavailable => ("upstream_unavailable", 502, None,      "The application is not available."),
+            Self::TenantMaintenance =>   ("tenant_maintenance",   503, Some(300), "This account is down for maintenance."),
+            Self::Overloaded =>          ("overloaded",           503, Some(1),   "The service is too busy. Try again shortly."),
+            Self::HoldTimeout =>         ("hold_timeout",         503, Some(5),   "This account is paused. Try again shortly."),
+            Self::LandlordUnavailable => ("landlord_unavailable", 503, Some(5),   "This account cannot be looked up right now."),
+            Self::UpstreamTimeout =>     ("upstream_timeout",     504, None,      "The application did not answer in time."),
+        }
+    }
+}
+
+impl Refused {
+    pub fn retry_after(mut self, seconds: Option<u64>) -> Self {
+        self.0.retry_after = seconds.or(self.0.retry_after);
+        self
+    }
+}
+
+impl From<Refusal> for Refused {
+    fn from(refusal: Refusal) -> Self {
+        let (_, _, retry_after, message) = refusal.row();
+        Self(Box::new(Particulars { refusal, message: message.into(), cause: None, retry_after }))
+    }
+}
+
+impl From<Failure> for Refused {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Unavailable(why) => Refusal::UpstreamUnavailable.because(why),
+            Failure::TimedOut(why) => Refusal::UpstreamTimeout.because(why),
+            Failure::TooLarge => Refusal::BodyTooLarge.into(),
+            Failure::BuffersFull => Refusal::Overloaded.because("buffered requests hold 1 GiB"),
+            Failure::ClientStalled => Refusal::BadRequest.saying("the request's body stopped arriving"),
+            Failure::ClientBroke => {
+                Refusal::BadRequest.saying("the request's body is incomplete or badly framed")
+            }
+        }
+    }
+}

@@ -1,0 +1,275 @@
+//! The guard that owns a request's end. However that comes, dropping it clears the bootstrappers,
+//! emits the last event, counts the request and writes its log line.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use http::{HeaderName, HeaderValue, Method, Response, Uri, Version, header, request::Parts};
+use hyper::body::{Body, Incoming};
+
+use super::{
+    Peer, Pipeline, Proxy, Refusal, Refused, Reply, ResponseBody, caching,
+    flights::Flight,
+    forwarding::{self, Caller},
+    routing::Route,
+};
+use crate::{
+    bootstrap::Booted,
+    resolve::Authority,
+    telemetry::{Entry, diagnostics::Throttle},
+    tenant::{MASK, Status},
+    upstream::{Lease, Outgoing, Pool, UploadWatch},
+};
+
+/// nginx's status for a client that left before the response began.
+const CLIENT_LEFT: u16 = 499;
+
+pub(super) struct Visit {
+    pub proxy: Arc<Proxy>,
+    pub peer: Arc<Peer>,
+    pub request_id: HeaderValue,
+    pub route: Route,
+    pub lease: Option<Lease>,
+    pub bytes: u64,
+    /// How long the response may wait for the client, and for the app.
+    pub patience: (Duration, Duration),
+    pub flight: Option<Flight>,
+    booted: Option<Booted>,
+    method: Method,
+    /// `None` where the path is a secret.
+    uri: Option<Uri>,
+    version: Version,
+    accept: Option<HeaderValue>,
+    caller: Option<(Authority, std::net::IpAddr)>,
+    upload: Upload,
+    started: Instant,
+    forwarded: Option<Instant>,
+    responded: Option<Instant>,
+    status: u16,
+    refused: Option<Refused>,
+}
+
+enum Upload {
+    Done,
+    Untouched,
+    Watched(UploadWatch),
+}
+
+impl Visit {
+    pub fn begin(proxy: Arc<Proxy>, peer: Arc<Peer>, head: &Parts, body: &Incoming) -> Box<Self> {
+        Box::new(Self {
+            proxy,
+            peer,
+            request_id: forwarding::request_id(&head.headers),
+            route: Route::default(),
+            lease: None,
+            bytes: 0,
+            patience: (Duration::ZERO, Duration::ZERO),
+            flight: None,
+            booted: None,
+            method: head.method.clone(),
+            uri: Some(head.uri.clone()),
+            version: head.version,
+            accept: head.headers.get(header::ACCEPT).cloned(),
+            caller: None,
+            upload: if body.is_end_stream() { Upload::Done } else { Upload::Untouched },
+            started: Instant::now(),
+            forwarded: None,
+            responded: None,
+            status: CLIENT_LEFT,
+            refused: None,
+        })
+    }
+
+    pub fn identified(&mut self, caller: &Caller) {
+        self.caller = Some((caller.authority.clone(), caller.client));
+    }
+
+    /// Enters the request in its worker's flights, as the calling task's.
+    pub fn resolved(&mut self) {
+        self.flight.take().inspect(|flight| self.proxy.flights.leave(flight));
+        self.flight = self.proxy.flights.enter(self.route.tenant.as_ref());
+    }
+
+    pub fn conceal_path(&mut self) {
+        self.uri = None;
+    }
+
+    /// Takes over the live context, and returns its headers.
+    pub fn booted(&mut self, booted: Option<Booted>, pipeline: &Pipeline) -> Vec<(HeaderName, HeaderValue)> {
+        let (Some(booted), Some(by)) = (booted, self.route.resolved_by) else {
+            return Vec::new();
+        };
+        pipeline.events.context_opened(
+            booted.context().tenant(),
+            pipeline.routing.bootstrappers.kinds(),
+            by,
+            Some(&self.request_id),
+        );
+        self.booted.insert(booted).take_headers()
+    }
+
+    pub fn forwarding(&mut self, pool: &Pool, body: &Outgoing) {
+        self.upload = body.watch().map_or(Upload::Done, Upload::Watched);
+        self.patience.1 = pool.settings.stream_timeout.0;
+        self.forwarded = Some(Instant::now());
+    }
+
+    pub fn answered(&mut self, lease: Lease) {
+        self.lease = Some(lease);
+    }
+
+    /// The one place where a result becomes a response. From here on the body holds the guard.
+    pub fn respond(
+        mut self: Box<Self>,
+        pipeline: &Pipeline,
+        result: Result<Reply, Refused>,
+    ) -> Response<ResponseBody> {
+        let routing = &pipeline.routing;
+        self.responded = Some(Instant::now());
+        self.patience.0 = pipeline.limits.client_timeout.0;
+        let (mut head, source, tunnel) = match result {
+            Ok(Reply::App(response, tunnel)) => {
+                let (mut head, body) = response.into_parts();
+                routing.reserved.clean_response(&mut head.headers);
+                if let Some(binding) = &routing.bootstrappers.cookie_binding {
+                    binding.seal(&mut head.headers, self.route.tenant.as_ref());
+                }
+                (head, Ok(body), tunnel)
+            }
+            Ok(Reply::Own(response)) => (response.into_parts().0, Err(Bytes::new()), None),
+            Err(refused) => {
+                let is_browser = self
+                    .accept
+                    .as_ref()
+                    .is_some_and(|accept| accept.as_bytes().windows(9).any(|word| word == b"text/html"));
+                let (head, page) = pipeline
+                    .pages
+                    .render(&refused, self.request_id.to_str().unwrap_or_default(), is_browser)
+                    .into_parts();
+                self.refused = Some(refused);
+                (head, Err(if self.method == Method::HEAD { Bytes::new() } else { page }), None)
+            }
+        };
+        // What a bypass of maintenance shows is for that client alone.
+        let is_bypass =
+            self.route.tenant.as_ref().is_some_and(|tenant| tenant.status() == Status::Maintenance);
+        if (routing.resolvers.add_vary(self.route.consulted, &mut head.headers) || is_bypass)
+            && source.is_ok()
+        {
+            caching::make_private(&mut head.headers);
+        }
+        head.headers.entry(forwarding::REQUEST_ID).or_insert_with(|| self.request_id.clone());
+        head.version = Version::HTTP_11;
+        self.status = head.status.as_u16();
+        if self.must_close() {
+            head.headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        let body = match (source, tunnel) {
+            (_, Some(tunnel)) => tunnel.open(&mut head, self),
+            (Ok(body), None) => ResponseBody::relay(body, self),
+            (Err(page), None) => ResponseBody::page(page, Some(self)),
+        };
+        Response::from_parts(head, body)
+    }
+
+    /// An HTTP/1 connection is kept only if it is known where the next request starts.
+    fn must_close(&self) -> bool {
+        let is_read = match &self.upload {
+            Upload::Done => true,
+            Upload::Untouched => false,
+            Upload::Watched(watch) => watch.is_complete(),
+        };
+        self.version != Version::HTTP_2 && (!is_read || self.peer.is_surplus)
+    }
+
+    fn log(&self, pipeline: &Pipeline) {
+        let Some(log) = &pipeline.access_log else { return };
+        let forwarded_client = self
+            .caller
+            .as_ref()
+            .filter(|(_, client)| *client != self.peer.address)
+            .map(|(_, client)| client.to_string());
+        let (host, refused) = (
+            self.caller.as_ref().map(|(authority, _)| authority.host()),
+            self.refused.as_ref().map(|refused| &*refused.0),
+        );
+        let endpoint = self.lease.as_ref().map(|lease| &*lease.endpoint);
+        let pool = || self.forwarded.map(|_| pipeline.routing.pool_name(self.route.tenant.as_ref()));
+        log.write(&Entry {
+            request_id: self.request_id.to_str().ok(),
+            client: forwarded_client.as_deref().unwrap_or(self.peer.as_text()),
+            method: Some(self.method.as_str()),
+            host: host.as_deref(),
+            path: Some(self.uri.as_ref().map_or(MASK, Uri::path)),
+            status: self.status,
+            bytes: self.bytes,
+            tenant: self.route.tenant.as_ref(),
+            resolver: self.route.resolved_by,
+            upstream: endpoint.map(|endpoint| &*endpoint.pool).or_else(pool),
+            server: endpoint.map(|endpoint| &*endpoint.label),
+            duration: self.started.elapsed(),
+            upstream_duration: self
+                .responded
+                .zip(self.forwarded)
+                .map(|(responded, forwarded)| responded - forwarded),
+            refusal: refused.map(|refused| refused.refusal.code()),
+            detail: refused.and_then(|refused| {
+                refused
+                    .cause
+                    .as_deref()
+                    .or((refused.refusal == Refusal::BadRequest).then_some(&refused.message))
+            }),
+        });
+    }
+}
+
+impl Drop for Visit {
+    fn drop(&mut self) {
+        static REPORTS: Throttle = Throttle::new();
+
+        let (pipeline, tenant) = (self.proxy.pipeline.load(), self.route.tenant.as_ref());
+        if let (Some(booted), Some(tenant)) = (self.booted.take(), tenant) {
+            drop(booted);
+            pipeline.events.context_cleared(tenant, Some(&self.request_id));
+        }
+        self.proxy.tally.count(
+            self.status,
+            self.responded.unwrap_or_else(Instant::now) - self.started,
+            tenant,
+        );
+        if let Some(Refused(refused)) = &self.refused {
+            let code = refused.refusal.code();
+            self.proxy.metrics.refusals.with_label_values(&[code]).inc();
+            if let Some(cause) = refused.cause.as_ref().filter(|_| REPORTS.allows()) {
+                log::warn!(
+                    "{code}{}: {cause}",
+                    tenant.map(|tenant| format!(" for tenant {}", tenant.id())).unwrap_or_default()
+                );
+            }
+        }
+        self.log(&pipeline);
+        self.flight.take().inspect(|flight| self.proxy.flights.leave(flight));
+    }
+}
+
+impl Proxy {
+    /// Counts and logs a request that hyper refused before it became one.
+    pub fn note_unreadable(&self, peer: &Peer, error: &hyper::Error) {
+        let (status, code) = (if error.is_parse_too_large() { 431 } else { 400 }, Refusal::BadRequest.code());
+        self.tally.count(status, Duration::ZERO, None);
+        self.metrics.refusals.with_label_values(&[code]).inc();
+        if let Some(log) = &self.pipeline.load().access_log {
+            log.write(&Entry {
+                client: peer.as_text(),
+                status,
+                refusal: Some(code),
+                detail: Some(&error.to_string()),
+                ..Entry::default()
+            });
+        }
+    }
+}

@@ -1,0 +1,49 @@
+//! Every tenant, in memory. Requests read it without a lock; one task writes.
+
+mod catch_up;
+mod index;
+mod trie;
+
+use std::sync::Arc;
+
+use arc_swap::{ArcSwap, Guard};
+use parking_lot::Mutex;
+
+pub(crate) use self::{
+    catch_up::CatchUp,
+    index::{Change, Index, Lookup, Update},
+};
+
+pub(crate) struct Registry {
+    index: ArcSwap<Index>,
+    /// The version before, kept so that the writer frees it and never a request.
+    retired: Mutex<Option<Arc<Index>>>,
+    pub catch_up: CatchUp,
+}
+
+impl Registry {
+    pub fn new() -> Self {
+        Self {
+            index: ArcSwap::from_pointee(Index::new()),
+            retired: Mutex::default(),
+            catch_up: CatchUp::new(),
+        }
+    }
+
+    /// The tenants as of one commit. Do not hold it across an `await`.
+    pub fn index(&self) -> Guard<Arc<Index>> {
+        self.index.load()
+    }
+
+    /// Starts a batch of changes against the current tenants.
+    pub fn update(&self) -> Update {
+        Update::new(self.index.load_full())
+    }
+
+    /// Makes the whole batch visible at once, and tells what it changed.
+    pub fn commit(&self, update: Update) -> Vec<Change> {
+        let (index, changes) = update.apply();
+        *self.retired.lock() = Some(self.index.swap(index));
+        changes
+    }
+}

@@ -1,0 +1,121 @@
+//! The one host that a request is for.
+
+use std::{borrow::Cow, net::Ipv6Addr};
+
+use http::{HeaderValue, Version, header, request::Parts};
+
+use crate::tenant::TenantId;
+
+/// `host[:port]` as the client sent it. Empty for an HTTP/1.0 request that names none.
+#[derive(Clone)]
+pub(crate) struct Authority {
+    sent: HeaderValue,
+    /// Where the host ends, before any trailing dot or port.
+    host_end: usize,
+}
+
+impl Authority {
+    pub fn of(request: &Parts) -> Result<Self, &'static str> {
+        let mut lines = request.headers.get_all(header::HOST).iter();
+        let line = lines.next();
+        if lines.next().is_some() {
+            return Err("the request has more than one Host");
+        }
+        let Some(target) = request.uri.authority() else {
+            return match line {
+                Some(line) => Self::parse(line.clone()),
+                None if request.version == Version::HTTP_10 => {
+                    Ok(Self { sent: HeaderValue::from_static(""), host_end: 0 })
+                }
+                None => Err("the request has no Host"),
+            };
+        };
+        let target = Self::parse(HeaderValue::from_str(target.as_str()).map_err(|_| INVALID)?)?;
+        match line {
+            Some(line) if Self::parse(line.clone())?.host() != target.host() => {
+                Err("Host and the request's target disagree")
+            }
+            _ => Ok(target),
+        }
+    }
+
+    pub fn parse(sent: HeaderValue) -> Result<Self, &'static str> {
+        let bytes = sent.as_bytes();
+        let (host, port) = if let [b'[', inner @ ..] = bytes {
+            let end = inner.iter().position(|byte| *byte == b']').ok_or(INVALID)?;
+            str::from_utf8(&inner[..end])
+                .ok()
+                .and_then(|address| address.parse::<Ipv6Addr>().ok())
+                .ok_or(INVALID)?;
+            bytes.split_at(end + 2)
+        } else {
+            let end = bytes.iter().position(|byte| !TenantId::allows(*byte) && *byte != b'.');
+            let (host, port) = bytes.split_at(end.unwrap_or(bytes.len()));
+            let host = host.strip_suffix(b".").unwrap_or(host);
+            if host.len() > 253 || host.split(|byte| *byte == b'.').any(<[u8]>::is_empty) {
+                return Err(INVALID);
+            }
+            (host, port)
+        };
+        match port {
+            [] => {}
+            [b':', digits @ ..] if digits.len() <= 5 && digits.iter().all(u8::is_ascii_digit) => {}
+            _ => return Err(INVALID),
+        }
+        Ok(Self { host_end: host.len(), sent })
+    }
+
+    /// Lower-case, without port or trailing dot.
+    pub fn host(&self) -> Cow<'_, str> {
+        let host = str::from_utf8(&self.sent.as_bytes()[..self.host_end]).unwrap_or_default();
+        if host.bytes().any(|byte| byte.is_ascii_uppercase()) {
+            host.to_ascii_lowercase().into()
+        } else {
+            host.into()
+        }
+    }
+
+    /// With its colon, or empty.
+    pub fn port(&self) -> &str {
+        str::from_utf8(&self.sent.as_bytes()[self.host_end..]).unwrap_or_default().trim_start_matches('.')
+    }
+
+    pub fn as_sent(&self) -> &HeaderValue {
+        &self.sent
+    }
+}
+
+const INVALID: &str = "the request's host is not valid";
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn host(sent: &str) -> Result<String, &'static str> {
+        Authority::parse(sent.parse().unwrap()).map(|authority| authority.host().into_owned())
+    }
+
+    #[test]
+    fn anything_but_a_host_and_a_port_is_refused() {
+        assert_eq!(host("[::1]:8080").as_deref(), Ok("[::1]"));
+        for bad in [
+            "", ".", "a..b", "a.b..", "u@a.b", "a.b:x", "a.b:1:2", "a b", "a,b", "a/b", "a%2eb", "[::1",
+            "[x]", "[::1].",
+        ] {
+            assert!(host(bad).is_err(), "{bad:?}");
+        }
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn case_port_and_trailing_dot_never_change_the_host(
+            name in "[a-zA-Z0-9-]{1,8}(\\.[a-zA-Z]{1,8}){0,3}", tail in "\\.?(:[0-9]{1,5})?",
+        ) {
+            prop_assert_eq!(host(&format!("{name}{tail}")), Ok(name.to_lowercase()));
+        }
+    }
+}

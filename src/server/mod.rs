@@ -1,0 +1,166 @@
+//! The running process: listeners, workers, reload, takeover and drain.
+
+mod activity;
+mod connection;
+mod listeners;
+mod node;
+mod proxy_protocol;
+mod reload;
+mod rewind;
+mod socket;
+mod takeover;
+mod workers;
+
+use std::{
+    net::{SocketAddr, TcpListener},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use sd_notify::NotifyState;
+use tokio::{
+    signal::unix::{Signal, SignalKind, signal},
+    time::{sleep, timeout},
+};
+
+use self::{listeners::Listeners, takeover::Predecessor, workers::Workers};
+pub(crate) use self::{listeners::accept, node::Node};
+use crate::{config::Config, proxy::Extensions};
+
+/// How long events and log lines get to be written at exit.
+const FLUSH: Duration = Duration::from_secs(5);
+
+pub(crate) struct Server {
+    pub node: Arc<Node>,
+    listeners: Listeners,
+    predecessor: Option<Predecessor>,
+    signals: Signals,
+}
+
+struct Signals {
+    reload: Signal,
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl Server {
+    /// Compiles the config and binds its ports, or with `take_over` gets them from the running process.
+    pub async fn bind(config: Config, extensions: Arc<Extensions>, take_over: bool) -> anyhow::Result<Self> {
+        // From here on a signal is handled, and no longer kills.
+        let signals = Signals {
+            reload: signal(SignalKind::hangup())?,
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        };
+        raise_descriptor_limit();
+        let node = Node::new(config, extensions).await?;
+        let config = node.config();
+        let (predecessor, inherited) =
+            if take_over { Some(Predecessor::call(&config)?) } else { None }.unzip();
+        let listeners = Listeners::bind(&config, inherited.unwrap_or_default())?;
+        Ok(Self { node, listeners, predecessor, signals })
+    }
+
+    pub fn address(&self) -> std::io::Result<SocketAddr> {
+        self.listeners.public[0].socket.local_addr()
+    }
+
+    /// Serves until a signal or a successor ends it. `admin` serves the admin listener.
+    pub async fn run<F: Future<Output = ()> + Send + 'static>(
+        mut self,
+        admin: impl FnOnce(Arc<Node>, TcpListener) -> F,
+    ) -> anyhow::Result<()> {
+        let node = self.node.clone();
+        log::info!("admin listening on http://{}", self.listeners.admin.local_addr()?);
+        let admin = admin(node.clone(), self.listeners.admin.try_clone()?);
+        // A successor keeps quiet until it can serve. A first process answers probes while it loads.
+        let waiting_admin = if self.predecessor.is_some() {
+            Some(admin)
+        } else {
+            tokio::spawn(admin);
+            None
+        };
+        tokio::select! {
+            started = node.start() => started?,
+            () = self.signals.stop() => return Ok(()),
+        }
+        if self.predecessor.is_some() && !node.is_ready() {
+            anyhow::bail!("cannot load the tenants, so the running process keeps serving");
+        }
+        waiting_admin.map(tokio::spawn);
+        let workers = Workers::start(&node, &self.listeners.public)?;
+        let handover = takeover::Offer::open(&self.listeners, self.predecessor.take())?;
+        notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
+
+        let is_replaced = {
+            let mut replaced = std::pin::pin!(handover.until_taken(&self.listeners));
+            loop {
+                tokio::select! {
+                    _ = self.signals.reload.recv() => reload::reload(&node).await,
+                    _ = self.signals.terminate.recv() => break false,
+                    _ = self.signals.interrupt.recv() => break false,
+                    () = &mut replaced => break true,
+                }
+            }
+        };
+        drop((handover, std::mem::take(&mut self.listeners.public)));
+        self.drain(workers, is_replaced).await
+    }
+
+    async fn drain(mut self, workers: Workers, is_replaced: bool) -> anyhow::Result<()> {
+        let node = self.node;
+        let settings = node.config().server.clone();
+        if is_replaced {
+            log::info!("a new process has taken over; draining");
+            node.replaced.cancel();
+        } else {
+            log::info!("draining");
+            notify(&[NotifyState::Stopping]);
+            node.leaving.cancel();
+        }
+        let finish = async {
+            sleep(if is_replaced { Duration::ZERO } else { settings.drain_delay.0 }).await;
+            node.draining.cancel();
+            timeout(settings.drain_timeout.0, workers.until_idle()).await
+        };
+        tokio::select! {
+            _ = finish => {}
+            () = self.signals.stop() => {}
+        }
+        let open = workers.connections();
+        if open > 0 {
+            log::warn!("closing {open} connections that were still open");
+        }
+        tokio::task::spawn_blocking(move || {
+            workers.stop();
+            node.pipeline().flush(Instant::now() + FLUSH);
+        })
+        .await?;
+        log::info!("stopped");
+        Ok(())
+    }
+}
+
+impl Signals {
+    async fn stop(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
+}
+
+/// Tells systemd, if it is listening.
+fn notify(states: &[NotifyState<'_>]) {
+    if let Err(error) = sd_notify::notify(states) {
+        log::warn!("cannot notify systemd: {error}");
+    }
+}
+
+/// The usual soft limit of 1,024 exists for `select`, which nothing here uses.
+fn raise_descriptor_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let limit = getrlimit(Resource::Nofile);
+    // Where that is refused, the old limit still works.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+}

@@ -1,0 +1,145 @@
+//! What all parts of a running process share.
+
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use arc_swap::ArcSwap;
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    config::Config,
+    landlord::{self, Feed},
+    proxy::{Extensions, Flights, Pipeline, Proxy, Refusal},
+    registry::{Change, Registry},
+    telemetry::Metrics,
+    tls::Tls,
+};
+
+pub(crate) struct Node {
+    pub registry: Arc<Registry>,
+    pub metrics: Arc<Metrics>,
+    pub tls: Tls,
+    /// One for each worker.
+    pub proxies: Vec<Arc<Proxy>>,
+    /// Readiness fails from here on.
+    pub leaving: CancellationToken,
+    /// No connection is accepted or kept alive from here on.
+    pub draining: CancellationToken,
+    /// Another process serves the ports, the admin port too.
+    pub replaced: CancellationToken,
+    pub(super) extensions: Arc<Extensions>,
+    pub(super) config: ArcSwap<Config>,
+    pub(super) pipeline: Arc<ArcSwap<Pipeline>>,
+    /// The config at start, whose restart-only keys stay in force.
+    pub(super) first_config: Arc<Config>,
+    started: OnceLock<()>,
+}
+
+impl Node {
+    pub(super) async fn new(config: Config, extensions: Arc<Extensions>) -> anyhow::Result<Arc<Self>> {
+        let (workers, config) = (config.server.workers.get(), Arc::new(config));
+        let (registry, metrics) =
+            (Arc::new(Registry::new()), Arc::new(Metrics::new(config.metrics.tenant_series)?));
+        for refusal in Refusal::ALL {
+            metrics.refusals.with_label_values(&[refusal.code()]);
+        }
+        metrics.config_valid.set(1);
+        Feed::compile(&config)?;
+        let pipeline = Pipeline::compile(&config, &extensions, &metrics, workers, None)?;
+        let tls = Tls::new()?;
+        tls.install(tls.load(&config)?);
+        pipeline.upstreams.start().await;
+        let pipeline = Arc::new(ArcSwap::from_pointee(pipeline));
+        let proxy = |worker| Proxy {
+            worker,
+            pipeline: pipeline.clone(),
+            registry: registry.clone(),
+            metrics: metrics.clone(),
+            tally: metrics.tally(),
+            flights: Flights::default(),
+        };
+        Ok(Arc::new(Self {
+            proxies: (0..workers).map(proxy).map(Arc::new).collect(),
+            registry,
+            metrics,
+            tls,
+            leaving: CancellationToken::new(),
+            draining: CancellationToken::new(),
+            replaced: CancellationToken::new(),
+            extensions,
+            config: ArcSwap::new(config.clone()),
+            pipeline,
+            first_config: config,
+            started: OnceLock::new(),
+        }))
+    }
+
+    /// Loads the tenants, or finds the landlord down, and starts the background work.
+    pub(super) async fn start(self: &Arc<Self>) -> anyhow::Result<()> {
+        if let Some(feed) = Feed::compile(&self.first_config)? {
+            let (node, reads) = (self.clone(), self.metrics.landlord_reads.clone());
+            feed.start(self.registry.clone(), reads, move |changes| node.announce(changes)).await?;
+        } else {
+            landlord::load_embedded(&self.first_config, &self.registry);
+        }
+        let node = self.clone();
+        std::thread::Builder::new().name("upkeep".into()).spawn(move || {
+            loop {
+                std::thread::sleep(Duration::from_secs(1));
+                node.tls.refresh();
+                node.settle_metrics();
+            }
+        })?;
+        self.started.get_or_init(|| ());
+        Ok(())
+    }
+
+    pub fn config(&self) -> Arc<Config> {
+        self.config.load_full()
+    }
+
+    pub fn pipeline(&self) -> Arc<Pipeline> {
+        self.pipeline.load_full()
+    }
+
+    /// A landlord outage does not fail readiness, since known tenants are still served.
+    pub fn is_ready(&self) -> bool {
+        self.started.get().is_some() && self.registry.index().is_loaded() && !self.leaving.is_cancelled()
+    }
+
+    /// The metrics in Prometheus's text format.
+    pub fn render_metrics(&self) -> String {
+        static SCRAPE: parking_lot::Mutex<()> = parking_lot::Mutex::new(());
+        let _one_at_a_time = SCRAPE.lock();
+        let (metrics, index) = (&self.metrics, self.registry.index());
+        let gauge = |count: usize| i64::try_from(count).unwrap_or(i64::MAX);
+        self.settle_metrics();
+        metrics.tenants.set(gauge(index.len()));
+        metrics.tenants_invalid.set(gauge(index.faulty()));
+        metrics.landlord_up.set((index.is_loaded() && self.registry.catch_up.is_up()).into());
+        metrics.requests_in_flight.set(gauge(self.proxies.iter().map(|proxy| proxy.flights.len()).sum()));
+        metrics.upstream_up.reset();
+        for pool in self.pipeline().upstreams.pools() {
+            for endpoint in pool.endpoints().iter() {
+                metrics
+                    .upstream_up
+                    .with_label_values(&[&*pool.name, &endpoint.label])
+                    .set(endpoint.is_up().into());
+            }
+        }
+        metrics.render()
+    }
+
+    pub(super) fn announce(&self, changes: &[Change]) {
+        let pipeline = self.pipeline();
+        for change in changes {
+            pipeline.events.tenant_changed(change.before.as_ref(), change.after.as_ref());
+        }
+    }
+
+    fn settle_metrics(&self) {
+        self.metrics.settle(|id| self.registry.index().get(id).is_some());
+    }
+}

@@ -1,0 +1,68 @@
+//! SIGHUP: the new config replaces the old as a whole, or not at all.
+
+use std::{sync::Arc, time::Instant};
+
+use super::{FLUSH, Node};
+use crate::{
+    config::{Config, ConfigError},
+    landlord::{self, Feed},
+    proxy::Pipeline,
+};
+
+/// Keys that are read only at start.
+const NEED_RESTART: [&str; 8] = [
+    "server.listen",
+    "server.workers",
+    "server.proxy_protocol",
+    "tls.listen",
+    "tls.acme",
+    "admin.listen",
+    "landlord",
+    "metrics.tenant_series",
+];
+
+pub(super) async fn reload(node: &Node) {
+    let result = swap(node).await;
+    node.metrics.config_valid.set(result.is_ok().into());
+    match result {
+        Ok(()) => log::info!("reloaded the config"),
+        Err(error) => log::error!("keeping the old config: {error}"),
+    }
+}
+
+async fn swap(node: &Node) -> Result<(), ConfigError> {
+    let config = Config::load(node.first_config.file())?;
+    Feed::compile(&config)?;
+    // The new chains could give the old source's tenants a context that is not theirs.
+    let preset = |config: &Config| config.landlord.as_ref().map(|landlord| landlord.preset);
+    if preset(&config) != preset(&node.first_config) {
+        return Err(config.error("landlord", "a change of where the tenants come from needs a restart"));
+    }
+    let certificates = node.tls.load(&config)?;
+    let pipeline = Pipeline::compile(
+        &config,
+        &node.extensions,
+        &node.metrics,
+        node.proxies.len(),
+        Some(&node.pipeline()),
+    )?;
+    pipeline.upstreams.start().await;
+
+    let (was, is) = (node.first_config.to_json(true), config.to_json(true));
+    for key in NEED_RESTART {
+        let pointer = format!("/{}", key.replace('.', "/"));
+        if was.pointer(&pointer) != is.pointer(&pointer) {
+            log::warn!("{key} has changed, which needs a restart or `serve --takeover`; the old value stays");
+        }
+    }
+    if config.tls.is_some() {
+        node.tls.install(certificates);
+    }
+    let old = node.pipeline.swap(Arc::new(pipeline));
+    if config.landlord.is_none() {
+        node.announce(&landlord::load_embedded(&config, &node.registry));
+    }
+    node.config.store(Arc::new(config));
+    tokio::task::spawn_blocking(move || old.flush(Instant::now() + FLUSH));
+    Ok(())
+}

@@ -1,0 +1,147 @@
+//! The worker threads, each a runtime of its own, and the spreading of connections among them.
+
+use std::{
+    io,
+    net::{SocketAddr, TcpStream},
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    thread::JoinHandle,
+    time::Duration,
+};
+
+use tokio::{runtime::Handle, time::sleep};
+use tokio_util::{sync::CancellationToken, task::TaskTracker};
+
+use super::{
+    Node, connection,
+    listeners::{Kind, Public, accept},
+};
+use crate::proxy::{Proxy, spawn_supervised};
+
+const SWEEP: Duration = Duration::from_millis(100);
+/// How many connections beyond the limit are told so. Any more are closed at once.
+const MAX_SURPLUS: usize = 1024;
+
+pub(super) struct Workers {
+    all: Arc<[Arc<Worker>]>,
+    threads: Vec<JoinHandle<()>>,
+    acceptors: TaskTracker,
+    stop: CancellationToken,
+}
+
+pub(super) struct Worker {
+    pub node: Arc<Node>,
+    pub proxy: Arc<Proxy>,
+    /// A token of its own, because polling one takes its lock.
+    pub draining: CancellationToken,
+    runtime: Handle,
+    connections: AtomicUsize,
+}
+
+/// Counts a connection for as long as its socket is open, also as a tunnel.
+pub(super) struct Seat(Arc<Worker>);
+
+impl Workers {
+    pub fn start(node: &Arc<Node>, listeners: &[Public]) -> io::Result<Self> {
+        let (mut all, mut threads, stop) = (Vec::new(), Vec::new(), CancellationToken::new());
+        for proxy in &node.proxies {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            all.push(Arc::new(Worker {
+                node: node.clone(),
+                proxy: proxy.clone(),
+                draining: node.draining.child_token(),
+                runtime: runtime.handle().clone(),
+                connections: AtomicUsize::new(0),
+            }));
+            runtime.spawn(sweep(proxy.clone()));
+            let stopped = stop.clone().cancelled_owned();
+            threads.push(
+                std::thread::Builder::new()
+                    .name(format!("worker-{}", proxy.worker))
+                    .spawn(move || runtime.block_on(stopped))?,
+            );
+        }
+        let (all, acceptors): (Arc<[_]>, _) = (all.into(), TaskTracker::new());
+        for Public { socket, kind } in listeners {
+            let _on_first_worker = all[0].runtime.enter();
+            log::info!("listening on {}://{}", if kind.tls { "https" } else { "http" }, socket.local_addr()?);
+            acceptors.spawn(accept_all(
+                tokio::net::TcpListener::from_std(socket.try_clone()?)?,
+                *kind,
+                all.clone(),
+            ));
+        }
+        acceptors.close();
+        Ok(Self { all, threads, acceptors, stop })
+    }
+
+    pub fn connections(&self) -> usize {
+        connections(&self.all)
+    }
+
+    pub async fn until_idle(&self) {
+        self.acceptors.wait().await;
+        while self.connections() > 0 {
+            sleep(Duration::from_millis(10)).await;
+        }
+    }
+
+    /// Drops every task, which ends each request still under way through its guard.
+    pub fn stop(self) {
+        self.stop.cancel();
+        for thread in self.threads {
+            // A worker that panicked has said so already.
+            let _ = thread.join();
+        }
+    }
+}
+
+async fn accept_all(listener: tokio::net::TcpListener, kind: Kind, workers: Arc<[Arc<Worker>]>) {
+    while let Some((stream, address)) = workers[0].draining.run_until_cancelled(accept(&listener)).await {
+        stream.into_std().map(|stream| seat(stream, address, kind, &workers)).ok();
+    }
+    // Closing the socket would reset the connections that wait in its queue.
+    if let (Ok(listener), false) = (listener.into_std(), workers[0].node.replaced.is_cancelled()) {
+        while let Ok((stream, address)) = listener.accept() {
+            stream.set_nonblocking(true).map(|()| seat(stream, address, kind, &workers)).ok();
+        }
+    }
+}
+
+fn seat(stream: TcpStream, address: SocketAddr, kind: Kind, workers: &[Arc<Worker>]) {
+    let Some(worker) = workers.iter().min_by_key(|worker| worker.connections.load(Relaxed)) else { return };
+    let (open, limit) = (connections(workers), worker.proxy.pipeline.load().limits.connections.get());
+    if open < limit.saturating_add(MAX_SURPLUS) {
+        worker.connections.fetch_add(1, Relaxed);
+        worker.node.metrics.connections.inc();
+        let arrival = connection::Arrival {
+            stream,
+            address,
+            kind,
+            seat: Seat(worker.clone()),
+            is_surplus: open >= limit,
+        };
+        spawn_supervised(&worker.runtime, connection::serve(worker.clone(), arrival));
+    }
+}
+
+fn connections(workers: &[Arc<Worker>]) -> usize {
+    workers.iter().map(|worker| worker.connections.load(Relaxed)).sum()
+}
+
+async fn sweep(proxy: Arc<Proxy>) {
+    loop {
+        sleep(SWEEP).await;
+        proxy.flights.sweep(SWEEP, &proxy.registry.index());
+        proxy.pipeline.load().upstreams.pools().for_each(|pool| pool.close_idle(proxy.worker));
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.0.connections.fetch_sub(1, Relaxed);
+        self.0.node.metrics.connections.dec();
+    }
+}

@@ -1,0 +1,160 @@
+//! The Prometheus metrics. Each worker counts requests in a tally of its own, merged now and then.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use prometheus::{
+    Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry, TextEncoder,
+    core::Collector, local::LocalHistogram,
+};
+
+use super::busiest::Busiest;
+use crate::tenant::Tenant;
+
+const BUCKETS: [f64; 14] =
+    [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0, 60.0];
+const CLASSES: [&str; 5] = ["1xx", "2xx", "3xx", "4xx", "5xx"];
+/// How many requests' tenants a tally notes before it merges.
+const BATCH: usize = 256;
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    requests: [IntCounter; CLASSES.len()],
+    duration: Histogram,
+    busiest: Mutex<Busiest>,
+    tallies: Mutex<Vec<Arc<Mutex<Counts>>>>,
+    pub refusals: IntCounterVec,
+    pub tenants: IntGauge,
+    pub tenants_invalid: IntGauge,
+    pub landlord_up: IntGauge,
+    pub landlord_reads: IntCounterVec,
+    pub events_dropped: IntCounter,
+    pub log_lines_dropped: IntCounter,
+    pub connections: IntGauge,
+    pub requests_in_flight: IntGauge,
+    pub upstream_up: IntGaugeVec,
+    pub upstream_retries: IntCounter,
+    pub config_valid: IntGauge,
+}
+
+impl Metrics {
+    pub fn new(tenant_series: usize) -> prometheus::Result<Self> {
+        let registry = Registry::new_custom(Some("tenantry".into()), None)?;
+        let counter = |name, help| register(&registry, IntCounter::new(name, help));
+        let gauge = |name, help| register(&registry, IntGauge::new(name, help));
+        let family =
+            |name, help, label| register(&registry, IntCounterVec::new(Opts::new(name, help), &[label]));
+        let requests = family("requests_total", "Finished requests, by status class.", "status")?;
+        let by_tenant =
+            family("tenant_requests_total", "Finished requests of the busiest tenants.", "tenant")?;
+        let duration = HistogramOpts::new(
+            "request_duration_seconds",
+            "Time from a request's head to its response's head.",
+        );
+        let upstream_up = Opts::new("upstream_up", "Whether an app server is thought healthy.");
+        Ok(Self {
+            requests: CLASSES.map(|class| requests.with_label_values(&[class])),
+            duration: register(&registry, Histogram::with_opts(duration.buckets(BUCKETS.into())))?,
+            busiest: Mutex::new(Busiest::new(by_tenant, tenant_series)),
+            tallies: Mutex::default(),
+            refusals: family("refusals_total", "Requests that the proxy refused.", "code")?,
+            tenants: gauge("tenants", "Tenants in memory.")?,
+            tenants_invalid: gauge("tenants_invalid", "Tenants refused because their row is invalid.")?,
+            landlord_up: gauge("landlord_up", "Whether the last read of the landlord succeeded.")?,
+            landlord_reads: family(
+                "landlord_reads_total",
+                "Reads of the landlord: changes, full or failed.",
+                "kind",
+            )?,
+            events_dropped: counter(
+                "events_dropped_total",
+                "Events that a sink was too slow for or failed on.",
+            )?,
+            log_lines_dropped: counter(
+                "access_log_dropped_total",
+                "Access log lines that could not be written.",
+            )?,
+            connections: gauge("connections", "Open client connections.")?,
+            requests_in_flight: gauge("requests_in_flight", "Requests, streams and tunnels under way.")?,
+            upstream_up: register(&registry, IntGaugeVec::new(upstream_up, &["upstream", "server"]))?,
+            upstream_retries: counter("upstream_retries_total", "Requests sent again after a safe failure.")?,
+            config_valid: gauge("config_valid", "Whether the last load of the config file succeeded.")?,
+            registry,
+        })
+    }
+
+    /// Adds a feature's own metric; its name gets the `tenantry_` prefix.
+    pub fn add<C: Collector + Clone + 'static>(
+        &self,
+        metric: prometheus::Result<C>,
+    ) -> prometheus::Result<C> {
+        register(&self.registry, metric)
+    }
+
+    pub fn tally(self: &Arc<Self>) -> Tally {
+        let counts =
+            Counts { classes: [0; CLASSES.len()], duration: self.duration.local(), tenants: Vec::new() };
+        let counts = Arc::new(Mutex::new(counts));
+        self.tallies.lock().push(counts.clone());
+        Tally { metrics: self.clone(), counts }
+    }
+
+    /// Merges every tally and reviews the per-tenant series.
+    pub fn settle(&self, tenant_exists: impl Fn(&str) -> bool) {
+        for counts in self.tallies.lock().iter() {
+            self.merge(&mut counts.lock());
+        }
+        self.busiest.lock().review(Instant::now(), tenant_exists);
+    }
+
+    pub fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+
+    fn merge(&self, counts: &mut Counts) {
+        for (counter, count) in self.requests.iter().zip(std::mem::take(&mut counts.classes)) {
+            counter.inc_by(count);
+        }
+        counts.duration.flush();
+        let mut busiest = self.busiest.lock();
+        for tenant in counts.tenants.drain(..) {
+            busiest.add(tenant.id(), 1);
+        }
+    }
+}
+
+fn register<C: Collector + Clone + 'static>(
+    registry: &Registry,
+    metric: prometheus::Result<C>,
+) -> prometheus::Result<C> {
+    let metric = metric?;
+    registry.register(Box::new(metric.clone()))?;
+    Ok(metric)
+}
+
+/// One worker's share of the request metrics, so that cores do not fight over counters.
+pub(crate) struct Tally {
+    metrics: Arc<Metrics>,
+    counts: Arc<Mutex<Counts>>,
+}
+
+struct Counts {
+    classes: [u64; CLASSES.len()],
+    duration: LocalHistogram,
+    tenants: Vec<Tenant>,
+}
+
+impl Tally {
+    pub fn count(&self, status: u16, until_head: Duration, tenant: Option<&Tenant>) {
+        let mut counts = self.counts.lock();
+        counts.classes[usize::from(status / 100).clamp(1, CLASSES.len()) - 1] += 1;
+        counts.duration.observe(until_head.as_secs_f64());
+        counts.tenants.extend(tenant.cloned());
+        if counts.tenants.len() >= BATCH {
+            self.metrics.merge(&mut counts);
+        }
+    }
+}

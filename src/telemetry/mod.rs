@@ -1,0 +1,16 @@
+//! Metrics and logs.
+
+mod access;
+mod busiest;
+pub(crate) mod diagnostics;
+pub(crate) mod json;
+mod metrics;
+mod output;
+mod queue;
+
+pub(crate) use self::{
+    access::{AccessLog, Entry},
+    metrics::{Metrics, Tally},
+    output::Output,
+    queue::{Batches, Queue},
+};

@@ -1,0 +1,41 @@
+//! Runs a request through your resolvers and bootstrappers, without sockets.
+
+use std::{net::Ipv4Addr, path::Path};
+
+use http::Request;
+
+use crate::{
+    BoxError, Tenantry,
+    config::Config,
+    landlord,
+    proxy::{Peer, Routing},
+    registry::Registry,
+};
+
+/// The chains of a config, and its `[[tenants]]`.
+pub struct Chain {
+    routing: Routing,
+    registry: Registry,
+}
+
+impl Chain {
+    /// Compiles `config`, the text of a config file.
+    pub fn new(tenantry: &Tenantry, config: &str) -> Result<Self, BoxError> {
+        let config = Config::parse(Path::new("tenantry.toml"), config)?;
+        let registry = Registry::new();
+        landlord::load_embedded(&config, &registry);
+        Ok(Self { routing: Routing::compile(&config, &tenantry.0)?, registry })
+    }
+
+    /// Resolves, boots and clears, for a request from 127.0.0.1. Returns the request as the app
+    /// would get it, or the refusal's code.
+    pub async fn send(&self, request: Request<()>) -> Result<Request<()>, &'static str> {
+        let peer = Peer::new(Ipv4Addr::LOCALHOST.into(), request.uri().scheme_str() == Some("https"));
+        let rehearsal =
+            self.routing.rehearse(request.into_parts().0, &peer, &self.registry, |_, _, _| {}).await;
+        rehearsal
+            .outcome
+            .map(|(_, head, _)| Request::from_parts(head, ()))
+            .map_err(|refused| refused.0.refusal.code())
+    }
+}

@@ -1,0 +1,105 @@
+//! The certificates of `[tls] certificates`, which follow their files.
+
+use std::{collections::HashMap, os::unix::fs::MetadataExt, path::PathBuf, sync::Arc};
+
+use super::{Certificate, Resumption};
+use crate::config::{Config, ConfigError, trust};
+
+#[derive(Default)]
+pub(crate) struct CertificateSet {
+    loaded: Vec<Loaded>,
+    /// A name, or a wildcard as written, to the first certificate that has it.
+    by_name: HashMap<Box<str>, usize>,
+}
+
+#[derive(Clone)]
+struct Loaded {
+    files: Files,
+    stamp: Stamp,
+    certificate: Arc<Certificate>,
+}
+
+#[derive(Clone)]
+struct Files {
+    cert: PathBuf,
+    key: PathBuf,
+}
+
+/// Inode, size and change time of both files.
+type Stamp = [Option<(u64, u64, i64, i64)>; 2];
+
+impl CertificateSet {
+    pub(super) fn load(config: &Config, resumption: &Resumption) -> Result<Self, ConfigError> {
+        let Some(tls) = &config.tls else {
+            return Ok(Self::default());
+        };
+        if tls.certificates.is_empty() {
+            return Err(config.error(
+                "tls.certificates",
+                "list at least one, as in [{ cert = \"site.pem\", key = \"site.key\" }]",
+            ));
+        }
+        let loaded = tls.certificates.iter().enumerate().map(|(index, written)| {
+            let files = Files { cert: config.path(&written.cert), key: config.path(&written.key) };
+            let stamp = files.stamp();
+            let certificate = files
+                .read(resumption)
+                .map_err(|why| config.error(&format!("tls.certificates[{index}]"), why))?;
+            Ok(Loaded { files, stamp, certificate })
+        });
+        loaded.collect::<Result<_, _>>().map(Self::new)
+    }
+
+    /// An exact name wins over a wildcard.
+    pub(super) fn covering(&self, host: &str) -> Option<&Arc<Certificate>> {
+        let wildcard = || self.by_name.get(&*format!("*.{}", host.split_once('.')?.1));
+        self.by_name.get(host).or_else(wildcard).map(|index| &self.loaded[*index].certificate)
+    }
+
+    pub(super) fn fallback(&self) -> Option<&Arc<Certificate>> {
+        self.loaded.first().map(|loaded| &loaded.certificate)
+    }
+
+    /// The set after any change to the files. A pair that does not load keeps its old certificate.
+    pub(super) fn refreshed(&self, resumption: &Resumption) -> Option<Self> {
+        let stamps: Vec<_> = self.loaded.iter().map(|loaded| loaded.files.stamp()).collect();
+        if self.loaded.iter().map(|loaded| &loaded.stamp).eq(&stamps) {
+            return None;
+        }
+        let mut next = self.loaded.clone();
+        for (loaded, stamp) in next.iter_mut().zip(stamps).filter(|(loaded, stamp)| loaded.stamp != *stamp) {
+            loaded.stamp = stamp;
+            match loaded.files.read(resumption) {
+                Ok(certificate) => {
+                    log::info!("loaded the new certificate in {}", loaded.files.cert.display());
+                    loaded.certificate = certificate;
+                }
+                Err(why) => {
+                    log::warn!("keeping the old certificate of {}: {why}", loaded.files.cert.display())
+                }
+            }
+        }
+        Some(Self::new(next))
+    }
+
+    fn new(loaded: Vec<Loaded>) -> Self {
+        let mut by_name = HashMap::new();
+        for (index, entry) in loaded.iter().enumerate().rev() {
+            by_name.extend(entry.certificate.names().iter().map(|name| (name.clone(), index)));
+        }
+        Self { loaded, by_name }
+    }
+}
+
+impl Files {
+    fn read(&self, resumption: &Resumption) -> Result<Arc<Certificate>, String> {
+        Certificate::new(trust::certificates(&self.cert)?, trust::private_key(&self.key)?, resumption)
+            .map(Arc::new)
+    }
+
+    fn stamp(&self) -> Stamp {
+        [&self.cert, &self.key].map(|file| {
+            file.metadata().ok().map(|file| (file.ino(), file.size(), file.ctime(), file.ctime_nsec()))
+        })
+    }
+}

@@ -1,0 +1,67 @@
+//! A named set of servers, and the choice among them.
+
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::Instant,
+};
+
+use arc_swap::ArcSwap;
+
+use super::{Endpoint, connection::TlsSettings};
+use crate::config::{Config, ConfigError, Scheme, Upstream};
+
+pub(crate) struct Pool {
+    pub name: Arc<str>,
+    pub settings: Upstream,
+    pub(super) workers: usize,
+    pub(super) tls: Option<TlsSettings>,
+    /// Where relative socket paths start.
+    pub(super) folder: std::path::PathBuf,
+    /// One for each address of each server.
+    pub(super) endpoints: ArcSwap<Vec<Arc<Endpoint>>>,
+    pub(super) started: AtomicBool,
+}
+
+impl Pool {
+    pub(super) fn compile(name: &str, config: &Config, workers: usize) -> Result<Self, ConfigError> {
+        let settings = config.upstreams[name].clone();
+        let needs_tls = settings.servers.iter().any(|server| server.scheme == Scheme::Https);
+        let ca_file = settings.ca_file.as_ref().map(|file| config.path(file));
+        let tls = needs_tls.then(|| TlsSettings::new(ca_file.as_deref())).transpose();
+        Ok(Self {
+            name: name.into(),
+            tls: tls.map_err(|why| config.error(&format!("upstreams.{name}.ca_file"), why))?,
+            settings,
+            workers,
+            folder: config.path(""),
+            endpoints: ArcSwap::default(),
+            started: AtomicBool::new(false),
+        })
+    }
+
+    pub fn endpoints(&self) -> Arc<Vec<Arc<Endpoint>>> {
+        self.endpoints.load_full()
+    }
+
+    /// Closes the connections that `worker` has left idle for too long.
+    pub fn close_idle(&self, worker: usize) {
+        let now = Instant::now();
+        for endpoint in self.endpoints.load().iter() {
+            endpoint.close_idle(worker, now, self.settings.idle_timeout.0);
+        }
+    }
+
+    /// The least loaded healthy endpoint not yet `tried`. With none healthy an unhealthy one is
+    /// tried anyway, since that can only do better than refusing.
+    pub(super) fn pick(&self, tried: &[Arc<Endpoint>]) -> Option<Arc<Endpoint>> {
+        let endpoints = self.endpoints.load();
+        if let ([only], []) = (&endpoints[..], tried) {
+            return Some(only.clone());
+        }
+        // Ties go to a random one, or the first would take all light traffic.
+        let (before, after) = endpoints.split_at(fastrand::usize(..endpoints.len().max(1)));
+        let untried =
+            after.iter().chain(before).filter(|endpoint| !tried.iter().any(|old| Arc::ptr_eq(old, endpoint)));
+        untried.min_by_key(|endpoint| (!endpoint.is_up(), endpoint.load())).cloned()
+    }
+}
