@@ -91,8 +91,8 @@ impl Context {
             return Err(format!("{name} would be longer than {MAX_VALUE} bytes").into());
         }
         if !value.is_empty() {
-            let mut value =
-                HeaderValue::from_str(value).map_err(|_| format!("{name} would hold a control character"))?;
+            let mut value = HeaderValue::from_bytes(value.as_bytes())
+                .map_err(|_| format!("{name} would hold a control character"))?;
             // Keeps it out of HTTP/2's compression table, which other tenants' requests share.
             value.set_sensitive(true);
             self.headers.push((name, value));

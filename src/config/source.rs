@@ -106,7 +106,7 @@ impl Source {
     fn expand_all(&mut self, key: &str, value: &mut Value) -> Result<(), ConfigError> {
         match value {
             Value::Table(table) => {
-                table.iter_mut().try_for_each(|(name, value)| self.expand_all(&join(key, name), value))?
+                table.iter_mut().try_for_each(|(name, value)| self.expand_all(&join(key, name), value))?;
             }
             Value::Array(items) => {
                 let mut indexed = items.iter_mut().enumerate();

@@ -71,7 +71,9 @@ impl Sink {
 fn write_lines(batches: Batches<Event>, mut output: Output, dropped: &IntCounter) {
     for batch in batches {
         let mut lines = Vec::new();
-        batch.iter().for_each(|event| event.write_line(&mut lines));
+        for event in &batch {
+            event.write_line(&mut lines);
+        }
         if !output.write(&lines) {
             dropped.inc_by(batch.len() as u64);
         }

@@ -36,7 +36,9 @@ impl TlsOptions {
             "verify-ca" => (SslMode::Require, true, self.root.is_none()),
             "verify-full" => (SslMode::Require, true, true),
             _ => {
-                return Err("sslmode must be disable, allow, prefer, require, verify-ca or verify-full".into());
+                return Err(
+                    "sslmode must be disable, allow, prefer, require, verify-ca or verify-full".into()
+                );
             }
         };
         let verifier = Verifier {

@@ -28,7 +28,9 @@ impl ResponseBody {
     }
 
     pub(super) fn page(page: Bytes, mut visit: Option<Box<Visit>>) -> Self {
-        visit.iter_mut().for_each(|visit| visit.note_progress(false));
+        if let Some(visit) = &mut visit {
+            visit.note_progress(false);
+        }
         Self { source: Source::Page(page), visit }
     }
 }

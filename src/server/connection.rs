@@ -158,7 +158,7 @@ impl Connection {
             .with_upgrades();
         match self.activity.watch(Pin::new(&mut connection), &limits, REST.min(limits.idle_timeout.0)).await {
             Watched::Finished(Err(error)) if error.is_parse() => {
-                self.worker.proxy.note_unreadable(&self.peer, &error)
+                self.worker.proxy.note_unreadable(&self.peer, &error);
             }
             Watched::Finished(_) | Watched::Stalled => {}
             Watched::Idle => {

@@ -26,6 +26,7 @@ impl<'a> Line<'a> {
     }
 
     pub fn text(&mut self, key: &'static str, value: Option<&str>) {
+        #[expect(clippy::needless_bitwise_bool, reason = "without branches the loop is vectorized")]
         let plain = |text: &str| {
             text.bytes().fold(true, |plain, byte| plain & (byte >= b' ') & (byte != b'"') & (byte != b'\\'))
         };

@@ -75,7 +75,7 @@ impl CertificateSet {
                     loaded.certificate = certificate;
                 }
                 Err(why) => {
-                    log::warn!("keeping the old certificate of {}: {why}", loaded.files.cert.display())
+                    log::warn!("keeping the old certificate of {}: {why}", loaded.files.cert.display());
                 }
             }
         }
