@@ -5,4 +5,9 @@
 #[allow(dead_code, unused_imports)]
 mod harness;
 
+mod carrying;
+mod change;
+mod context;
+mod lifecycle;
+mod limits;
 mod resolution;

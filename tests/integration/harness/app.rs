@@ -53,6 +53,21 @@ impl App {
         })
     }
 
+    /// Switches every request to a tunnel that sends back what it gets.
+    pub fn tunnelling() -> Self {
+        Self::raw(|mut proxy| {
+            proxy.head().unwrap();
+            Self::tunnel(proxy);
+        })
+    }
+
+    pub fn tunnel(mut proxy: Client) {
+        proxy.write("HTTP/1.1 101 Switching Protocols\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n\r\n");
+        while let Ok(byte) = proxy.bytes(1) {
+            proxy.write(byte);
+        }
+    }
+
     pub fn url(&self) -> String {
         format!("http://{}", self.address)
     }

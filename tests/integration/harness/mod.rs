@@ -19,6 +19,9 @@ pub use self::{
     proxy::Proxy,
 };
 
+pub const ACME: &str = "acme.example.test";
+pub const WEBSOCKET: [&str; 2] = ["Connection: keep-alive, Upgrade", "Upgrade: websocket"];
+
 /// How long anything may take on a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 

@@ -1,0 +1,99 @@
+//! Past a limit comes a quick, clear refusal.
+
+use crate::harness::{ACME, App, Project, Proxy, wait_until};
+
+fn serve(app: App, config: &str) -> Proxy {
+    Project::before(app, &format!("tenants = [{{ id = \"acme\" }}]\n{config}")).serve()
+}
+
+#[test]
+fn a_body_over_the_limit_gets_413_sized_or_chunked() {
+    for config in ["", "upstreams.default.buffer_requests = \"1MiB\""] {
+        let proxy = serve(App::echo(), &format!("limits.body_size = \"1KiB\"\n{config}"));
+        assert_eq!(proxy.connect().request("POST", ACME, "/", &[], &"x".repeat(1024)).status, 200);
+        assert_eq!(
+            proxy.connect().request("POST", ACME, "/", &[], &"x".repeat(1025)).outcome(),
+            "body_too_large"
+        );
+        let chunked = format!(
+            "POST / HTTP/1.1\r\nHost: {ACME}\r\nTransfer-Encoding: chunked\r\n\r\n401\r\n{}\r\n0\r\n\r\n",
+            "x".repeat(1025)
+        );
+        assert_eq!(proxy.connect().write(chunked).reply().status, 413);
+    }
+}
+
+#[test]
+fn a_head_over_the_limit_gets_431() {
+    let proxy = serve(App::echo(), "");
+    assert_eq!(proxy.get_with(ACME, "/", &[&format!("Cookie: {}", "x".repeat(70_000))]).status, 431);
+    wait_until("it is counted", || proxy.metric("tenantry_refusals_total{code=\"bad_request\"}") == Some(1));
+}
+
+#[test]
+fn a_connection_over_the_limit_is_told_so() {
+    let proxy = serve(App::echo(), "limits.connections = 1");
+    let mut first = proxy.connect();
+    assert_eq!(first.get(ACME, "/").outcome(), "acme");
+    assert_eq!(proxy.get(ACME, "/").outcome(), "overloaded");
+    drop(first);
+    proxy.await_outcome(ACME, "acme");
+}
+
+#[test]
+fn a_client_that_stops_is_cut_off() {
+    let proxy = serve(
+        App::echo(),
+        r#"limits = { header_timeout = "1s", client_timeout = "1s", idle_timeout = "2s" }"#,
+    );
+    let mut clients = [(); 4].map(|()| proxy.connect());
+    clients[1].write("GET / HTTP/1.1\r\nHo");
+    clients[2].get(ACME, "/");
+    clients[3].write(format!("POST / HTTP/1.1\r\nHost: {ACME}\r\nContent-Length: 9\r\n\r\nx"));
+    assert_eq!(clients[3].reply().outcome(), "bad_request");
+    assert_eq!(clients.map(|mut client| client.ends()), [true; 4]);
+}
+
+#[test]
+fn a_client_that_stops_reading_frees_its_request() {
+    let app = App::raw(|mut proxy| {
+        proxy.head().unwrap();
+        proxy.write("HTTP/1.1 200 OK\r\n\r\n");
+        std::io::copy(&mut std::io::repeat(0), proxy.0.get_mut()).ok();
+    });
+    let proxy = serve(app, "limits.client_timeout = \"500ms\"");
+    let mut client = proxy.connect();
+    client.write(format!("GET / HTTP/1.1\r\nHost: {ACME}\r\n\r\n"));
+    wait_until("the request has ended", || proxy.project.json_lines("access.jsonl").len() == 1);
+}
+
+#[test]
+fn an_app_that_stops_is_given_up_on() {
+    let app = App::raw(|mut proxy| {
+        if proxy.head().is_ok_and(|request| request.line.contains("/begin")) {
+            proxy.write("HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nab");
+        }
+        proxy.ends();
+    });
+    let proxy = serve(app, r#"upstreams.default = { response_timeout = "1s", stream_timeout = "300ms" }"#);
+    assert_eq!(proxy.get(ACME, "/").outcome(), "upstream_timeout");
+    let mut client = proxy.connect();
+    assert_eq!(
+        client.write(format!("GET /begin HTTP/1.1\r\nHost: {ACME}\r\n\r\n")).head().unwrap().status,
+        200
+    );
+    assert!(client.ends());
+}
+
+#[test]
+fn a_refusal_is_a_problem_document_or_a_replaceable_page() {
+    let project = Project::new("pages.directory = \"pages\"");
+    project.write("pages/tenant_not_found.html", "<p>{code} {request_id}</p>");
+    let proxy = project.serve();
+    let reply = proxy.get_with(ACME, "/", &["X-Request-ID: r1"]);
+    let headers = ["content-type", "cache-control", "x-request-id"].map(|name| reply.header(name).unwrap());
+    assert_eq!(headers, ["application/problem+json", "no-store", "r1"]);
+    assert_eq!((reply.status, reply.json()["code"].as_str()), (404, Some("tenant_not_found")));
+    let page = proxy.get_with(ACME, "/", &["Accept: text/html", "X-Request-ID: <b>"]);
+    assert_eq!(page.body, "<p>tenant_not_found &#60;b&#62;</p>");
+}
