@@ -131,7 +131,7 @@ impl From<Failure> for Refused {
             Failure::Unavailable(why) => Refusal::UpstreamUnavailable.because(why),
             Failure::TimedOut(why) => Refusal::UpstreamTimeout.because(why),
             Failure::TooLarge => Refusal::BodyTooLarge.into(),
-            Failure::BuffersFull => Refusal::Overloaded.because("buffered requests hold 1 GiB"),
+            Failure::Overloaded(why) => Refusal::Overloaded.because(why),
             Failure::ClientStalled => Refusal::BadRequest.saying("the request's body stopped arriving"),
             Failure::ClientBroke => {
                 Refusal::BadRequest.saying("the request's body is incomplete or badly framed")

@@ -8,7 +8,6 @@ use std::{
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, Response, Uri, Version, header, request::Parts};
-use hyper::body::{Body, Incoming};
 
 use super::{
     Peer, Pipeline, Proxy, Refusal, Refused, Reply, ResponseBody, caching,
@@ -21,7 +20,7 @@ use crate::{
     resolve::Authority,
     telemetry::{Entry, diagnostics::Throttle},
     tenant::{MASK, Status},
-    upstream::{Lease, Outgoing, Pool, UploadWatch},
+    upstream::{Lease, Pool, Upload},
 };
 
 /// nginx's status for a client that left before the response began.
@@ -32,6 +31,7 @@ pub(super) struct Visit {
     pub peer: Arc<Peer>,
     pub request_id: HeaderValue,
     pub route: Route,
+    pub upload: Option<Upload>,
     pub lease: Option<Lease>,
     pub bytes: u64,
     /// How long the response may wait for the client, and for the app.
@@ -44,7 +44,6 @@ pub(super) struct Visit {
     version: Version,
     accept: Option<HeaderValue>,
     caller: Option<(Authority, std::net::IpAddr)>,
-    upload: Upload,
     started: Instant,
     forwarded: Option<Instant>,
     responded: Option<Instant>,
@@ -52,14 +51,8 @@ pub(super) struct Visit {
     refused: Option<Refused>,
 }
 
-enum Upload {
-    Done,
-    Untouched,
-    Watched(UploadWatch),
-}
-
 impl Visit {
-    pub fn begin(proxy: Arc<Proxy>, peer: Arc<Peer>, head: &Parts, body: &Incoming) -> Box<Self> {
+    pub fn begin(proxy: Arc<Proxy>, peer: Arc<Peer>, head: &Parts, upload: Option<Upload>) -> Box<Self> {
         Box::new(Self {
             proxy,
             peer,
@@ -75,7 +68,7 @@ impl Visit {
             version: head.version,
             accept: head.headers.get(header::ACCEPT).cloned(),
             caller: None,
-            upload: if body.is_end_stream() { Upload::Done } else { Upload::Untouched },
+            upload,
             started: Instant::now(),
             forwarded: None,
             responded: None,
@@ -112,8 +105,7 @@ impl Visit {
         self.booted.insert(booted).take_headers()
     }
 
-    pub fn forwarding(&mut self, pool: &Pool, body: &Outgoing) {
-        self.upload = body.watch().map_or(Upload::Done, Upload::Watched);
+    pub fn forwarding(&mut self, pool: &Pool) {
         self.patience.1 = pool.settings.stream_timeout.0;
         self.forwarded = Some(Instant::now());
     }
@@ -178,11 +170,7 @@ impl Visit {
 
     /// An HTTP/1 connection is kept only if it is known where the next request starts.
     fn must_close(&self) -> bool {
-        let is_read = match &self.upload {
-            Upload::Done => true,
-            Upload::Untouched => false,
-            Upload::Watched(watch) => watch.is_complete(),
-        };
+        let is_read = self.upload.as_ref().is_none_or(Upload::is_complete);
         self.version != Version::HTTP_2 && (!is_read || self.peer.is_surplus)
     }
 
@@ -231,6 +219,11 @@ impl Drop for Visit {
     fn drop(&mut self) {
         static REPORTS: Throttle = Throttle::new();
 
+        if let Some(upload) = &self.upload {
+            let is_answered =
+                self.responded.is_some() && self.lease.as_ref().is_none_or(|lease| lease.reusable);
+            upload.end(is_answered && self.version == Version::HTTP_2);
+        }
         let (pipeline, tenant) = (self.proxy.pipeline.load(), self.route.tenant.as_ref());
         if let (Some(booted), Some(tenant)) = (self.booted.take(), tenant) {
             drop(booted);

@@ -8,6 +8,7 @@ use std::{
 
 use hyper::client::conn::{http1, http2};
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
+use rustix::io::Errno;
 use rustls::pki_types::ServerName;
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
@@ -48,17 +49,32 @@ pub(super) struct Http2 {
     users: Arc<()>,
 }
 
+pub(super) struct Unopened {
+    pub why: String,
+    /// The fault is this process's, so it says nothing about the server.
+    pub lacks_descriptor: bool,
+}
+
 pub(super) struct TlsSettings {
     any_version: TlsConnector,
     http1_only: TlsConnector,
 }
 
 impl Connection {
-    pub async fn open(pool: &Pool, endpoint: &Endpoint, http1_only: bool) -> Result<Self, String> {
+    pub async fn open(pool: &Pool, endpoint: &Endpoint, http1_only: bool) -> Result<Self, Unopened> {
         let limit = pool.settings.connect_timeout.0;
         match tokio::time::timeout(limit, Self::establish(pool, endpoint, http1_only)).await {
-            Ok(opened) => opened.map_err(|error| format!("cannot connect: {}", describe(&*error))),
-            Err(_) => Err(format!("cannot connect within {}", humantime::format_duration(limit))),
+            Ok(opened) => opened.map_err(|error| Unopened {
+                why: format!("cannot connect: {}", describe(&*error)),
+                lacks_descriptor: matches!(
+                    error.downcast_ref().and_then(Errno::from_io_error),
+                    Some(Errno::MFILE | Errno::NFILE)
+                ),
+            }),
+            Err(_) => Err(Unopened {
+                why: format!("cannot connect within {}", humantime::format_duration(limit)),
+                lacks_descriptor: false,
+            }),
         }
     }
 

@@ -14,7 +14,7 @@ pub(crate) use self::{
     endpoint::Endpoint,
     exchange::{Failure, Lease, send},
     pool::Pool,
-    upload::{Outgoing, UploadWatch},
+    upload::{Outgoing, Upload},
 };
 use crate::config::{Config, ConfigError};
 
