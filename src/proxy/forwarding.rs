@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, header, request::Parts};
 
 use super::{Refusal, Refused};
-use crate::{config::Network, resolve::Authority, tls::Handshake};
+use crate::{config::Network, resolve::Authority, tls::Handshake, upstream::Conduit};
 
 pub(super) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 pub(super) const PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
@@ -20,6 +20,7 @@ pub(crate) struct Peer {
     text: HeaderValue,
     pub https: bool,
     pub handshake: Option<Handshake>,
+    pub conduit: Option<Conduit>,
     /// Whether the connection is beyond the limit, and is only kept to be told so.
     pub is_surplus: bool,
 }
@@ -38,7 +39,7 @@ impl Peer {
     pub fn new(address: IpAddr, https: bool) -> Self {
         let address = address.to_canonical();
         let text = HeaderValue::try_from(address.to_string()).unwrap_or(HeaderValue::from_static("unknown"));
-        Self { address, text, https, handshake: None, is_surplus: false }
+        Self { address, text, https, handshake: None, conduit: None, is_surplus: false }
     }
 
     pub(super) fn as_text(&self) -> &str {

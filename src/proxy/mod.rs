@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response, StatusCode, Version, header, request::Parts};
+use http::{HeaderValue, Request, Response, header, request::Parts};
 use hyper::body::{Body, Incoming};
 
 #[cfg(fuzzing)]
@@ -39,7 +39,7 @@ use self::{tunnel::Tunnel, visit::Visit};
 use crate::{
     registry::Registry,
     telemetry::{Metrics, Tally},
-    upstream::{self, Outgoing, Pool, Upload},
+    upstream::{self, Download, Outgoing, Pool, Upload},
 };
 
 /// One worker's view of the proxy.
@@ -54,7 +54,7 @@ pub(crate) struct Proxy {
 
 /// What a request gets, short of a refusal.
 enum Reply {
-    App(Response<Incoming>, Option<Tunnel>),
+    App(Response<Download>, Option<Tunnel>),
     /// A redirect of the proxy's own.
     Own(Response<()>),
 }
@@ -100,7 +100,7 @@ async fn serve(pipeline: &Pipeline, visit: &mut Visit, mut head: Parts) -> Resul
     if tunnel.is_some() {
         Tunnel::offer(&mut head.headers);
     }
-    let response = forward(pipeline, pool, visit, head).await?;
+    let response = forward(pipeline, pool, visit, &mut head).await?;
     let tunnel = Tunnel::accepted(tunnel, &response)?;
     Ok(Reply::App(response, tunnel))
 }
@@ -109,8 +109,8 @@ async fn forward(
     pipeline: &Pipeline,
     pool: &Pool,
     visit: &mut Visit,
-    mut head: Parts,
-) -> Result<Response<Incoming>, Refused> {
+    head: &mut Parts,
+) -> Result<Response<Download>, Refused> {
     let (limit, client_timeout) = (pipeline.limits.body_size.0, pipeline.limits.client_timeout.0);
     let body = match (&visit.upload, pool.settings.buffer_requests) {
         (None, _) => Outgoing::Whole(Bytes::new()),
@@ -123,21 +123,14 @@ async fn forward(
         (Some(upload), _) => {
             let reserved = pipeline.routing.reserved.clone();
             Outgoing::streamed(upload.clone(), limit, move |trailers| {
-                reserved.clean_request_trailers(trailers)
+                reserved.clean_request_trailers(trailers);
             })
         }
     };
-    head.version = Version::HTTP_11;
+
     visit.forwarding(pool);
     let (worker, retries) = (visit.proxy.worker, &visit.proxy.metrics.upstream_retries);
-    let (response, lease) =
-        upstream::send(pool, worker, Request::from_parts(head, body), client_timeout, retries).await?;
+    let (response, lease) = upstream::send(pool, worker, head, body, client_timeout, retries).await?;
     visit.answered(lease);
-    if response.status() != StatusCode::SWITCHING_PROTOCOLS && !hygiene::is_plainly_framed(response.headers())
-    {
-        return Err(
-            Refusal::UpstreamUnavailable.because("the response has a transfer coding other than chunked")
-        );
-    }
     Ok(response)
 }

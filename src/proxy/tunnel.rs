@@ -3,12 +3,13 @@
 
 use std::{future::poll_fn, pin::pin};
 
-use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Version, header, request, response};
-use hyper::{body::Incoming, upgrade::OnUpgrade};
+use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
+use tokio::io::AsyncWriteExt;
 
 use super::{Refusal, Refused, ResponseBody, Visit, forwarding::list, spawn_supervised};
+use crate::upstream::Download;
 
 /// The client's side, which becomes available once the 101 has been sent.
 pub(super) struct Tunnel(OnUpgrade);
@@ -28,7 +29,7 @@ impl Tunnel {
         headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
     }
 
-    pub fn accepted(requested: Option<Self>, response: &Response<Incoming>) -> Result<Option<Self>, Refused> {
+    pub fn accepted(requested: Option<Self>, response: &Response<Download>) -> Result<Option<Self>, Refused> {
         match requested {
             _ if response.status() != StatusCode::SWITCHING_PROTOCOLS => Ok(None),
             Some(tunnel) if names_websocket(response.headers()) => Ok(Some(tunnel)),
@@ -40,16 +41,16 @@ impl Tunnel {
     }
 
     /// Moves the guard to a task that copies both ways, and returns the 101's empty body.
-    pub fn open(self, head: &mut response::Parts, mut visit: Box<Visit>) -> ResponseBody {
+    pub fn open(self, head: &mut response::Parts, app: Download, mut visit: Box<Visit>) -> ResponseBody {
         Self::offer(&mut head.headers);
-        if let Some(app) = head.extensions.remove::<OnUpgrade>() {
+        if let Download::Switched(mut app) = app {
             spawn_supervised(&tokio::runtime::Handle::current(), async move {
                 visit.resolved();
                 let mut copy = pin!(async {
-                    let (client, app) = tokio::try_join!(self.0, app).ok()?;
-                    tokio::io::copy_bidirectional(&mut TokioIo::new(client), &mut TokioIo::new(app))
-                        .await
-                        .ok()
+                    let mut client = TokioIo::new(self.0.await.ok()?);
+                    client.write_all_buf(&mut app.input).await.ok()?;
+                    client.flush().await.ok()?;
+                    tokio::io::copy_bidirectional(&mut client, &mut app.transport).await.ok()
                 });
                 // The task is woken only when one of the two sockets has moved.
                 let copied = poll_fn(|context| {
@@ -59,7 +60,7 @@ impl Tunnel {
                 visit.bytes = copied.await.map_or(0, |(_, to_client)| to_client);
             });
         }
-        ResponseBody::page(Bytes::new(), None)
+        ResponseBody::none()
     }
 }
 

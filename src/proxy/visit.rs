@@ -20,7 +20,7 @@ use crate::{
     resolve::Authority,
     telemetry::{Entry, diagnostics::Throttle},
     tenant::{MASK, Status},
-    upstream::{Lease, Pool, Upload},
+    upstream::{Download, Lease, Pool, Upload},
 };
 
 /// nginx's status for a client that left before the response began.
@@ -34,6 +34,8 @@ pub(super) struct Visit {
     pub upload: Option<Upload>,
     pub lease: Option<Lease>,
     pub bytes: u64,
+    /// Whether the response's last byte has been handed over.
+    pub is_answered: bool,
     /// How long the response may wait for the client, and for the app.
     pub patience: (Duration, Duration),
     pub flight: Option<Flight>,
@@ -60,6 +62,7 @@ impl Visit {
             route: Route::default(),
             lease: None,
             bytes: 0,
+            is_answered: false,
             patience: (Duration::ZERO, Duration::ZERO),
             flight: None,
             booted: None,
@@ -130,9 +133,9 @@ impl Visit {
                 if let Some(binding) = &routing.bootstrappers.cookie_binding {
                     binding.seal(&mut head.headers, self.route.tenant.as_ref());
                 }
-                (head, Ok(body), tunnel)
+                (head, body, tunnel)
             }
-            Ok(Reply::Own(response)) => (response.into_parts().0, Err(Bytes::new()), None),
+            Ok(Reply::Own(response)) => (response.into_parts().0, Download::Whole(Bytes::new()), None),
             Err(refused) => {
                 let is_browser = self
                     .accept
@@ -143,14 +146,15 @@ impl Visit {
                     .render(&refused, self.request_id.to_str().unwrap_or_default(), is_browser)
                     .into_parts();
                 self.refused = Some(refused);
-                (head, Err(if self.method == Method::HEAD { Bytes::new() } else { page }), None)
+                (head, Download::Whole(if self.method == Method::HEAD { Bytes::new() } else { page }), None)
             }
         };
         // What a bypass of maintenance shows is for that client alone.
         let is_bypass =
             self.route.tenant.as_ref().is_some_and(|tenant| tenant.status() == Status::Maintenance);
         if (routing.resolvers.add_vary(self.route.consulted, &mut head.headers) || is_bypass)
-            && source.is_ok()
+            && self.refused.is_none()
+            && self.lease.is_some()
         {
             caching::make_private(&mut head.headers);
         }
@@ -160,10 +164,9 @@ impl Visit {
         if self.must_close() {
             head.headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
-        let body = match (source, tunnel) {
-            (_, Some(tunnel)) => tunnel.open(&mut head, self),
-            (Ok(body), None) => ResponseBody::relay(body, self),
-            (Err(page), None) => ResponseBody::page(page, Some(self)),
+        let body = match tunnel {
+            Some(tunnel) => tunnel.open(&mut head, source, self),
+            None => ResponseBody::new(source, self),
         };
         Response::from_parts(head, body)
     }
@@ -220,9 +223,7 @@ impl Drop for Visit {
         static REPORTS: Throttle = Throttle::new();
 
         if let Some(upload) = &self.upload {
-            let is_answered =
-                self.responded.is_some() && self.lease.as_ref().is_none_or(|lease| lease.reusable);
-            upload.end(is_answered && self.version == Version::HTTP_2);
+            upload.end(self.is_answered && self.version == Version::HTTP_2);
         }
         let (pipeline, tenant) = (self.proxy.pipeline.load(), self.route.tenant.as_ref());
         if let (Some(booted), Some(tenant)) = (self.booted.take(), tenant) {

@@ -29,7 +29,7 @@ use super::{
     workers::{Seat, Worker},
 };
 use crate::{
-    config::Limits,
+    config::{BoxError, Limits},
     proxy::{Peer, spawn_supervised},
     telemetry::diagnostics::Throttle,
 };
@@ -119,6 +119,7 @@ async fn open(
     let (activity, mut peer) = (Activity::new(), Peer::new(address, kind.tls));
     peer.is_surplus = is_surplus;
     let socket = Socket::new(stream, activity.clone(), seat);
+    let conduit = socket.conduit.clone();
     let mut stream = Rewind::new(if kind.tls {
         let (stream, handshake) = Box::pin(worker.node.tls.accept(socket)).await.ok()?;
         peer.handshake = Some(handshake);
@@ -135,6 +136,7 @@ async fn open(
         stream.unread.starts_with(HTTP2_PREFACE)
     };
     activity.state().start_over(is_http2);
+    peer.conduit = (!kind.tls && !is_http2).then_some(conduit);
     Some((Connection { worker, peer: Arc::new(peer), activity }, stream))
 }
 
@@ -150,6 +152,8 @@ impl Connection {
         self.activity.state().bytes_came();
         let mut connection = http1::Builder::new()
             .title_case_headers(true)
+            // The conduit's stand-ins must reach the socket uncopied.
+            .writev(true)
             .header_read_timeout(None)
             .max_headers(MAX_HEADERS)
             .max_header_size(limits.header_size.in_memory())
@@ -201,7 +205,7 @@ impl Connection {
         &self,
         request: Request<Incoming>,
     ) -> impl Future<
-        Output = Result<Response<impl Body<Data = bytes::Bytes, Error = hyper::Error> + use<>>, Infallible>,
+        Output = Result<Response<impl Body<Data = bytes::Bytes, Error = BoxError> + use<>>, Infallible>,
     > + use<> {
         let open = self.activity.open_request(request.version() == Version::HTTP_10);
         let (worker, peer, is_http1) =

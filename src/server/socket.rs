@@ -15,6 +15,7 @@ use tokio::{
 };
 
 use super::{activity::Activity, rewind::Rewind, workers::Seat};
+use crate::upstream::Conduit;
 
 /// While closing, input is discarded until it pauses for this long, and for this long in all.
 const LINGER_PAUSE: Duration = Duration::from_secs(1);
@@ -23,6 +24,7 @@ const LINGER_TOTAL: Duration = Duration::from_secs(30);
 pub(super) struct Socket {
     stream: Rewind<TcpStream>,
     activity: Activity,
+    pub conduit: Conduit,
     is_blocked: bool,
     is_shut: bool,
     lingering: Option<(Pin<Box<Sleep>>, Instant)>,
@@ -31,7 +33,15 @@ pub(super) struct Socket {
 
 impl Socket {
     pub fn new(stream: Rewind<TcpStream>, activity: Activity, seat: Seat) -> Self {
-        Self { stream, activity, is_blocked: false, is_shut: false, lingering: None, _seat: seat }
+        Self {
+            stream,
+            activity,
+            conduit: Conduit::default(),
+            is_blocked: false,
+            is_shut: false,
+            lingering: None,
+            _seat: seat,
+        }
     }
 
     fn note_write(&mut self, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
@@ -59,13 +69,8 @@ impl AsyncRead for Socket {
 }
 
 impl AsyncWrite for Socket {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        bytes: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        let result = Pin::new(&mut self.stream).poll_write(context, bytes);
-        self.note_write(result)
+    fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(context, &[IoSlice::new(bytes)])
     }
 
     fn poll_write_vectored(
@@ -73,7 +78,11 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let result = Pin::new(&mut self.stream).poll_write_vectored(context, slices);
+        let result = match (Conduit::real(slices), slices) {
+            (0, [stand_in, ..]) => self.conduit.poll_drain(&self.stream.inner, stand_in.len(), context),
+            (1, [only, ..]) => Pin::new(&mut self.stream).poll_write(context, only),
+            (real, _) => Pin::new(&mut self.stream).poll_write_vectored(context, &slices[..real]),
+        };
         self.note_write(result)
     }
 

@@ -1,52 +1,27 @@
 //! Opening an HTTP/1.1 or HTTP/2 connection to an endpoint.
 
-use std::{
-    path::Path,
-    sync::{Arc, atomic::AtomicBool},
-    time::Duration,
-};
+use std::{path::Path, sync::Arc};
 
-use hyper::client::conn::{http1, http2};
-use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use rustix::io::Errno;
 use rustls::pki_types::ServerName;
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
-use tokio_util::task::AbortOnDropHandle;
+use tokio_util::either::Either;
 
 use super::{
-    Endpoint, Outgoing, Pool,
+    Endpoint, Pool,
     endpoint::Address,
-    wire::{Stream, Wire},
+    http1::{Http1, Transport},
+    http2::Http2,
 };
 use crate::{
     config::{BoxError, Scheme, trust},
     telemetry::diagnostics::describe,
 };
 
-/// The largest response head, and the most that is read ahead of a slow client.
-const BUFFER: u32 = 256 << 10;
-const MAX_HEADERS: usize = 256;
-/// Beyond this many streams another HTTP/2 connection is opened.
-const MAX_STREAMS: usize = 100;
-
 pub(super) enum Connection {
-    Http1(Http1),
+    Http1(Box<Http1>),
     Http2(Http2),
-}
-
-pub(super) struct Http1 {
-    pub sender: http1::SendRequest<Outgoing>,
-    pub heard: Arc<AtomicBool>,
-    /// Ends the connection with its handle, also in the middle of an upload that nobody reads.
-    _driver: AbortOnDropHandle<hyper::Result<()>>,
-}
-
-#[derive(Clone)]
-pub(super) struct Http2 {
-    pub sender: http2::SendRequest<Outgoing>,
-    /// One reference for the pool, and one for each open stream.
-    users: Arc<()>,
 }
 
 pub(super) struct Unopened {
@@ -79,12 +54,12 @@ impl Connection {
     }
 
     async fn establish(pool: &Pool, endpoint: &Endpoint, http1_only: bool) -> Result<Self, BoxError> {
-        let mut stream: Box<dyn Stream> = match &endpoint.address {
-            Address::Unix(path) => Box::new(UnixStream::connect(path).await?),
+        let mut stream: Transport = match &endpoint.address {
+            Address::Unix(path) => Either::Right(Box::new(UnixStream::connect(path).await?)),
             Address::Tcp(address) => {
                 let stream = TcpStream::connect(address).await?;
                 stream.set_nodelay(true)?;
-                Box::new(stream)
+                Either::Left(stream)
             }
         };
         let mut is_http2 = endpoint.server.scheme == Scheme::H2c && !http1_only;
@@ -95,50 +70,13 @@ impl Connection {
             let connector = if http1_only { &tls.http1_only } else { &tls.any_version };
             let secured = connector.connect(name, stream).await?;
             is_http2 = secured.get_ref().1.alpn_protocol() == Some(b"h2");
-            stream = Box::new(secured);
+            stream = Either::Right(Box::new(secured));
         }
-        if is_http2 {
-            let (sender, driver) = http2::Builder::new(TokioExecutor::new())
-                .timer(TokioTimer::new())
-                // gRPC servers hang up on a client that pings more often.
-                .keep_alive_interval(Duration::from_mins(5))
-                .max_header_list_size(BUFFER)
-                // Room for every stream's window, so that stalled clients cannot starve the others.
-                .initial_stream_window_size(BUFFER)
-                .initial_connection_window_size(BUFFER * 128)
-                .handshake(TokioIo::new(stream))
-                .await?;
-            tokio::spawn(driver);
-            return Ok(Self::Http2(Http2 { sender, users: Arc::new(()) }));
-        }
-        let heard = Arc::new(AtomicBool::new(false));
-        let (sender, driver) = http1::Builder::new()
-            .title_case_headers(true)
-            .max_headers(MAX_HEADERS)
-            .max_buf_size(BUFFER as usize)
-            .handshake(TokioIo::new(Wire { stream, heard: heard.clone() }))
-            .await?;
-        Ok(Self::Http1(Http1 {
-            sender,
-            heard,
-            _driver: AbortOnDropHandle::new(tokio::spawn(driver.with_upgrades())),
-        }))
-    }
-}
-
-impl Http1 {
-    pub fn is_ready(&self) -> bool {
-        self.sender.is_ready()
-    }
-}
-
-impl Http2 {
-    pub fn has_room(&self) -> bool {
-        !self.sender.is_closed() && Arc::strong_count(&self.users) <= MAX_STREAMS
-    }
-
-    pub fn is_busy(&self) -> bool {
-        !self.sender.is_closed() && Arc::strong_count(&self.users) > 1
+        Ok(if is_http2 {
+            Self::Http2(Http2::handshake(stream).await?)
+        } else {
+            Self::Http1(Box::new(Http1::new(stream)))
+        })
     }
 }
 

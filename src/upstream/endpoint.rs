@@ -12,10 +12,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-use super::{
-    Pool,
-    connection::{Connection, Http1, Http2},
-};
+use super::{Pool, connection::Connection, http1::Http1, http2::Http2};
 use crate::config::ServerUrl;
 
 /// This many failed exchanges in a row take an endpoint out, as one failed connect does.
@@ -43,7 +40,7 @@ pub(super) enum Address {
 #[repr(align(64))] // A cache line for each worker.
 struct Idle {
     /// The most recently used is last.
-    http1: Vec<(Http1, Instant)>,
+    http1: Vec<(Box<Http1>, Instant)>,
     http2: Vec<(Http2, Instant)>,
 }
 
@@ -93,8 +90,10 @@ impl Endpoint {
     /// A connection that is ready for a request.
     pub(super) fn reuse(&self, worker: usize, http1_only: bool) -> Option<Connection> {
         let mut idle = self.idle[worker].lock();
-        if let Some(at) = idle.http1.iter().rposition(|(connection, _)| connection.is_ready()) {
-            return Some(Connection::Http1(idle.http1.remove(at).0));
+        while let Some((mut connection, _)) = idle.http1.pop() {
+            if connection.is_quiet() {
+                return Some(Connection::Http1(connection));
+            }
         }
         let (connection, used) =
             idle.http2.iter_mut().find(|(connection, _)| !http1_only && connection.has_room())?;
@@ -112,7 +111,8 @@ impl Endpoint {
 
     pub(super) fn close_idle(&self, worker: usize, now: Instant, limit: Duration) {
         let mut idle = self.idle[worker].lock();
-        idle.http1.retain(|(_, since)| now.duration_since(*since) < limit);
+        idle.http1
+            .retain_mut(|(connection, since)| now.duration_since(*since) < limit && connection.is_quiet());
         idle.http2.retain(|(connection, used)| connection.is_busy() || now.duration_since(*used) < limit);
     }
 }

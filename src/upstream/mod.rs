@@ -1,16 +1,21 @@
 //! Pools of app servers, and the exchange of one request with one of them.
 
+mod conduit;
 mod connection;
+mod download;
 mod endpoint;
 mod exchange;
+mod http1;
+mod http2;
 mod pool;
 mod upkeep;
 mod upload;
-mod wire;
 
 use std::{collections::BTreeMap, sync::Arc};
 
 pub(crate) use self::{
+    conduit::Conduit,
+    download::Download,
     endpoint::Endpoint,
     exchange::{Failure, Lease, send},
     pool::Pool,

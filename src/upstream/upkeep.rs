@@ -9,7 +9,12 @@ use bytes::Bytes;
 use http::{Request, header};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Endpoint, Outgoing, Pool, connection::Connection, endpoint::Address, exchange};
+use super::{
+    Endpoint, Failure, Outgoing, Pool,
+    connection::Connection,
+    endpoint::Address,
+    exchange::{Limits, Setback},
+};
 use crate::config::{HealthCheck, Scheme, ServerUrl};
 
 /// How often a server that failed requests is tried again, and a name that never resolved.
@@ -111,8 +116,7 @@ async fn watch(pool: Weak<Pool>, endpoint: Weak<Endpoint>) {
 impl Pool {
     /// Connects, and asks for the health path if the pool has one.
     pub async fn probe(&self, endpoint: &Endpoint) -> Result<(), String> {
-        let mut connection =
-            Connection::open(self, endpoint, false).await.map_err(|unopened| unopened.why)?;
+        let connection = Connection::open(self, endpoint, false).await.map_err(|unopened| unopened.why)?;
         let Some(HealthCheck { path, host, timeout: limit, .. }) = &self.settings.health else {
             return Ok(());
         };
@@ -124,13 +128,17 @@ impl Pool {
         let request = Request::get(path).header(header::HOST, host.as_deref().unwrap_or(own_name));
         let request =
             request.header(header::USER_AGENT, "tenantry-health").body(Outgoing::Whole(Bytes::new()));
-        let status = exchange::status_of(
-            &mut connection,
-            endpoint,
-            request.map_err(|error| error.to_string())?,
-            limit.0,
-        )
-        .await?;
+        let (mut head, body) = request.map_err(|error| error.to_string())?.into_parts();
+        let limits = Limits { app: limit.0, client: limit.0 };
+        let answer = match connection {
+            Connection::Http1(connection) => connection.exchange(&mut head, body, limits, None).await,
+            Connection::Http2(connection) => connection.exchange(&head, body, limits, endpoint).await,
+        };
+        let status = match answer {
+            Ok(response) => response.status(),
+            Err(Setback::Final(Failure::TimedOut(why))) => return Err(why),
+            Err(_) => return Err("the connection ended without a response".into()),
+        };
         if status.is_success() || status.is_redirection() {
             Ok(())
         } else {

@@ -168,6 +168,33 @@ fn a_body_that_the_app_breaks_off_never_looks_complete() {
 }
 
 #[test]
+fn large_bodies_arrive_whole_and_in_order_on_one_connection() {
+    fn content(length: usize) -> Vec<u8> {
+        let mut bytes = vec![0; length];
+        fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
+        bytes
+    }
+    let app = App::raw(|mut proxy| {
+        while let Ok(request) = proxy.head() {
+            let [said, sent] = ["said", "sent"].map(|name| request.header(name).unwrap().parse().unwrap());
+            proxy.write(format!("HTTP/1.1 200 OK\r\nContent-Length: {said}\r\n\r\n")).write(content(sent));
+            if sent < said {
+                break;
+            }
+        }
+    });
+    let (proxy, lengths) = (serve(app, ""), [5_000_001, 7, 131_072, 1 << 20, 131_071, 300_000]);
+    let mut client = proxy.connect();
+    let ask = |said, sent| format!("GET / HTTP/1.1\r\nHost: {ACME}\r\nSaid: {said}\r\nSent: {sent}\r\n\r\n");
+    client.write(lengths.map(|length| ask(length, length)).concat());
+    for length in lengths {
+        client.head().unwrap();
+        assert!(client.bytes(length).unwrap() == content(length), "{length}");
+    }
+    assert!(client.write(ask(2_000_000, 1_999_999)).try_reply().is_err());
+}
+
+#[test]
 fn a_response_with_unclear_framing_is_refused() {
     for answer in [
         "HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nab",
