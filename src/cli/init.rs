@@ -25,14 +25,31 @@ enum Template {
     Native,
     /// In the config file itself
     Embedded,
+    /// In the tables of stancl/tenancy
+    Stancl,
+    /// In the table of the Symfony Tenancy Bundle
+    Symfony,
+    /// In the table of spatie/laravel-multitenancy
+    Spatie,
+    /// In the tables of django-tenants
+    DjangoTenants,
+    /// In any tables, read by a SELECT of your own
+    Query,
 }
 
 pub(super) fn run(arguments: &Arguments, invocation: &Invocation) -> anyhow::Result<()> {
-    let (text, next) = match arguments.preset {
-        Template::Native => {
-            (include_str!("../../config/native.toml"), "`tenantry landlord setup` and `tenantry serve`")
-        }
-        Template::Embedded => (include_str!("../../config/embedded.toml"), "`tenantry serve`"),
+    let text = match arguments.preset {
+        Template::Native => include_str!("../../config/native.toml"),
+        Template::Embedded => include_str!("../../config/embedded.toml"),
+        Template::Stancl => include_str!("../../config/stancl.toml"),
+        Template::Symfony => include_str!("../../config/symfony.toml"),
+        Template::Spatie => include_str!("../../config/spatie.toml"),
+        Template::DjangoTenants => include_str!("../../config/django-tenants.toml"),
+        Template::Query => include_str!("../../config/query.toml"),
+    };
+    let next = match arguments.preset {
+        Template::Native => "`tenantry landlord setup` and `tenantry serve`",
+        _ => "`tenantry serve`",
     };
     let name = invocation.file.display();
     let opened = OpenOptions::new()

@@ -1,6 +1,9 @@
 //! The task that keeps the registry current: woken by notifications, by misses and by the clock.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
 
 use prometheus::IntCounterVec;
 use tokio::{
@@ -11,11 +14,13 @@ use tokio::{
 use super::{
     listen::listen,
     postgres::{Target, sql_state},
-    read::Reader,
+    read::{Read, Reader, Tables},
+    snapshot::{Keeper, Snapshot},
 };
 use crate::{
     config::{Config, ConfigError},
     registry::{Change, Registry},
+    telemetry::Metrics,
 };
 
 /// Misses start a read at most this often, whatever their number.
@@ -34,7 +39,10 @@ struct Outlet<F> {
     registry: Arc<Registry>,
     reads: IntCounterVec,
     on_changes: F,
+    keeper: Option<Keeper>,
     first_read: Option<oneshot::Sender<anyhow::Result<()>>>,
+    /// The last error's message, so that a long outage is logged once.
+    failure: Option<String>,
 }
 
 impl Feed {
@@ -54,50 +62,62 @@ impl Feed {
     /// An outage is no error, since it may pass; a wrong login or a missing schema is.
     pub async fn start(
         self,
+        config: &Config,
         registry: Arc<Registry>,
-        reads: IntCounterVec,
+        metrics: &Metrics,
         on_changes: impl Fn(&[Change]) + Send + 'static,
     ) -> anyhow::Result<()> {
         registry.catch_up.follow();
         let (sender, first_read) = oneshot::channel();
-        let outlet = Outlet { registry, reads, on_changes, first_read: Some(sender) };
-        let reader = Reader::new(&self.target)?;
+        let snapshot = Snapshot::of(config, &self.target);
+        let outlet = Outlet {
+            registry,
+            reads: metrics.landlord_reads.clone(),
+            on_changes,
+            keeper: snapshot.map(|snapshot| Keeper::start(snapshot, metrics)).transpose()?,
+            first_read: Some(sender),
+            failure: None,
+        };
+        let reader = Reader::new(&self.target, config)?;
+        let has_log = matches!(reader.tables, Tables::Native(_));
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         std::thread::Builder::new().name("landlord".into()).spawn(move || {
             let notified = Notify::new();
-            let (follow, listen) =
-                (self.follow(reader, &notified, outlet), listen(&self.listen_target, "tenantry", &notified));
-            runtime.block_on(async { tokio::join!(follow, listen, self.prune()) });
+            let follow = self.follow(reader, has_log, &notified, outlet);
+            let listen = listen(&self.listen_target, "tenantry", &notified);
+            runtime.block_on(async { tokio::join!(follow, listen, self.prune(has_log)) });
         })?;
         first_read.await?
     }
 
-    async fn follow(&self, mut reader: Reader, notified: &Notify, mut outlet: Outlet<impl Fn(&[Change])>) {
+    async fn follow(
+        &self,
+        mut reader: Reader,
+        has_log: bool,
+        notified: &Notify,
+        mut outlet: Outlet<impl Fn(&[Change])>,
+    ) {
         let registry = outlet.registry.clone();
-        let mut failure = None;
         loop {
-            let (started, was_loaded) = (Instant::now(), registry.index().is_loaded());
+            let (started, as_of, was_loaded) =
+                (Instant::now(), SystemTime::now(), registry.index().is_loaded());
             registry.catch_up.start_round();
             let result = reader.read(&registry).await;
             registry.catch_up.end_round(result.is_ok());
-            let read = match result {
-                Ok(read) => read,
+            match result {
+                Ok(read) => outlet.succeeded(read, as_of, was_loaded),
                 Err(error) => {
-                    outlet.failed(error, &mut failure);
+                    outlet.failed(error);
                     sleep(RETRY).await;
                     continue;
                 }
-            };
-            outlet.reads.with_label_values(&[if read.was_full { "full" } else { "changes" }]).inc();
-            if was_loaded {
-                (outlet.on_changes)(&read.changes);
             }
-            drop(read);
-            if failure.take().is_some() || !was_loaded {
-                log::info!("in step with the landlord: {} tenants", registry.index().len());
+            // Without a log every read is a full one. Resting keeps reads to half of the time
+            // under a flood of misses or writes, and to a fifth otherwise.
+            let cost = if has_log { Duration::ZERO } else { started.elapsed() };
+            if !has_log {
+                sleep(cost).await;
             }
-            outlet.first_read.take().map(|first| first.send(Ok(())));
-
             let missed = async {
                 registry.catch_up.wanted().await;
                 sleep_until(started + MISS_SPACING).await;
@@ -105,12 +125,15 @@ impl Feed {
             tokio::select! {
                 () = notified.notified() => {}
                 () = missed => {}
-                () = sleep(self.poll_interval) => {}
+                () = sleep(self.poll_interval.max(cost * 3)) => {}
             }
         }
     }
 
-    async fn prune(&self) {
+    async fn prune(&self, has_log: bool) {
+        if !has_log {
+            return;
+        }
         loop {
             let prune = async {
                 anyhow::Ok(self.target.connect().await?.batch_execute("SELECT tenantry.prune()").await?)
@@ -122,18 +145,40 @@ impl Feed {
     }
 }
 
-impl<F> Outlet<F> {
-    /// `failure` is the last message, so that a long outage is logged once.
-    fn failed(&mut self, error: anyhow::Error, failure: &mut Option<String>) {
-        self.reads.with_label_values(&["failed"]).inc();
-        let message = format!("{error:#}");
-        // Classes 28, 3D, 3F and 42: the login, the database, the schema, the rights.
-        let is_final =
-            sql_state(&error).is_some_and(|state| matches!(&state.code()[..2], "28" | "3D" | "3F" | "42"));
-        if !(is_final && self.first_read.is_some()) && failure.as_ref() != Some(&message) {
-            log::warn!("the landlord is unavailable; known tenants are still served: {message}");
+impl<F: Fn(&[Change])> Outlet<F> {
+    fn succeeded(&mut self, Read { changes, was_full }: Read, as_of: SystemTime, was_loaded: bool) {
+        self.reads.with_label_values(&[if was_full { "full" } else { "changes" }]).inc();
+        if was_loaded {
+            (self.on_changes)(&changes);
         }
-        *failure = Some(message);
-        self.first_read.take().map(|first| first.send(if is_final { Err(error) } else { Ok(()) }));
+        if let Some(keeper) = &self.keeper {
+            keeper.offer(Arc::clone(&self.registry.index()), as_of);
+        }
+        if self.failure.take().is_some() || !was_loaded {
+            log::info!("in step with the landlord: {} tenants", self.registry.index().len());
+        }
+        self.first_read.take().map(|first| first.send(Ok(())));
+    }
+
+    fn failed(&mut self, error: anyhow::Error) {
+        self.reads.with_label_values(&["failed"]).inc();
+        // The login, the database, the schema, and the query or the rights to run it.
+        let is_final = |code: &str| ["28", "3D", "3F", "42"].iter().any(|class| code.starts_with(class));
+        let first_read = match self.first_read.take() {
+            Some(first) if sql_state(&error).is_some_and(|state| is_final(state.code())) => {
+                return drop(first.send(Err(error)));
+            }
+            other => other,
+        };
+        let message = format!("{error:#}");
+        if self.failure.as_ref() != Some(&message) {
+            log::warn!("the landlord is unavailable, so only tenants already known are served: {message}");
+        }
+        self.failure = Some(message);
+        if let Some(first) = first_read {
+            // Only now, because an old copy may give a domain to its former owner.
+            self.keeper.iter().for_each(|keeper| keeper.restore(&self.registry));
+            drop(first.send(Ok(())));
+        }
     }
 }

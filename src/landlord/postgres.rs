@@ -5,7 +5,12 @@ use std::{borrow::Cow, path::Path, time::Duration};
 use anyhow::Context;
 use deadpool_postgres::{Manager, Pool, Runtime};
 use percent_encoding::percent_decode_str;
-use tokio_postgres::{Client, Connection, Socket, config::SslMode, error::SqlState, tls::MakeTlsConnect};
+use tokio_postgres::{
+    Client, Connection, Socket,
+    config::{Host, SslMode},
+    error::SqlState,
+    tls::MakeTlsConnect,
+};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::verify::TlsOptions;
@@ -129,6 +134,17 @@ impl Target {
             other => other.into(),
         });
         borrowed.with_context(|| self.unreachable())
+    }
+
+    /// What tells this database from others. Hosted poolers pick it by the user or by `options`.
+    pub(super) fn place(&self) -> serde_json::Value {
+        let config = &self.config;
+        let hosts = config.get_hosts().iter().map(|host| match host {
+            Host::Tcp(name) => name.into(),
+            Host::Unix(folder) => folder.to_string_lossy(),
+        });
+        let server = (hosts.collect::<Vec<_>>(), config.get_hostaddrs(), config.get_ports());
+        serde_json::json!([server, config.get_dbname(), config.get_user(), config.get_options()])
     }
 
     fn unreachable(&self) -> String {

@@ -11,10 +11,12 @@ pub(crate) struct Part {
 
 pub(crate) const TENANTS: Part = Part { name: "tenants", migrations: &[include_str!("sql/tenants_1.sql")] };
 
-/// The lock makes concurrent runs take turns. Its key spells "tenantry".
-const PREPARE: &str = "
+/// Makes concurrent runs take turns, each seeing what the last one did. The key spells "tenantry".
+pub(super) const TAKE_TURNS: &str = "
     SET TRANSACTION ISOLATION LEVEL READ COMMITTED;
-    SELECT pg_advisory_xact_lock(x'74656e616e747279'::bigint);
+    SELECT pg_advisory_xact_lock(x'74656e616e747279'::bigint)";
+
+const PREPARE: &str = "
     DO $$ BEGIN
         IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = 'tenantry') THEN CREATE SCHEMA tenantry; END IF;
     END $$;
@@ -28,7 +30,10 @@ const PREPARE: &str = "
 /// Brings `parts` up to date in one transaction, and returns how many migrations that took.
 pub(crate) async fn migrate(client: &mut Client, parts: &[&Part]) -> anyhow::Result<usize> {
     let transaction = client.transaction().await?;
-    transaction.batch_execute(PREPARE).await.context("cannot create the schema `tenantry`")?;
+    transaction.batch_execute(TAKE_TURNS).await?;
+    let advice =
+        "cannot create the schema `tenantry`: use a role with CREATE on the database, on its primary";
+    transaction.batch_execute(PREPARE).await.context(advice)?;
     let mut applied = 0;
     for part in parts {
         let query = "SELECT coalesce(max(version), 0) FROM tenantry.schema_versions WHERE part = $1";

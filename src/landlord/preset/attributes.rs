@@ -1,0 +1,78 @@
+//! A row of the app's as JSON, and the tenant that a preset makes of it. Errors quote no value.
+
+use serde_json::{Map, Value};
+
+use crate::tenant::{Status, Template};
+
+/// Columns, or the keys of a JSON column. Reading one takes it out.
+pub(super) struct Attributes(pub Map<String, Value>);
+
+#[derive(Default)]
+pub(super) struct Mapped {
+    pub name: Option<String>,
+    pub status: Status,
+    pub plan: Option<String>,
+    pub upstream: Option<String>,
+    pub dsn: Option<String>,
+    pub settings: Value,
+    pub domains: Vec<String>,
+}
+
+impl Attributes {
+    pub fn parse(json: &str) -> Result<Self, String> {
+        serde_json::from_str(json).map(Self).map_err(|error| format!("its row cannot be read: {error}"))
+    }
+
+    /// A null counts as absent.
+    pub fn take(&mut self, name: &str) -> Option<Value> {
+        self.0.shift_remove(name).filter(|value| !value.is_null())
+    }
+
+    /// Empty text counts as absent.
+    pub fn text(&mut self, name: &str) -> Result<Option<String>, String> {
+        let value = self.take(name);
+        Ok(Template::scalar(value.as_ref(), name).map_err(|error| error.to_string())?.map(Into::into))
+    }
+
+    pub fn flag(&mut self, name: &str) -> Result<Option<bool>, String> {
+        match self.text(name)?.as_deref() {
+            None => Ok(None),
+            Some("true" | "1") => Ok(Some(true)),
+            Some("false" | "0") => Ok(Some(false)),
+            Some(_) => Err(format!("{name} must be true or false")),
+        }
+    }
+
+    /// A JSON object, also where the column's type is text or PHP has stored an empty one as `[]`.
+    pub fn object(&mut self, name: &str) -> Result<Self, String> {
+        let value = match self.take(name) {
+            Some(Value::String(text)) if text.is_empty() => Some(Value::Null),
+            Some(Value::String(text)) => serde_json::from_str(&text).ok(),
+            other => Some(other.unwrap_or_default()),
+        };
+        match value {
+            Some(Value::Object(map)) => Ok(Self(map)),
+            Some(Value::Null) => Ok(Self(Map::new())),
+            Some(Value::Array(list)) if list.is_empty() => Ok(Self(Map::new())),
+            _ => Err(format!("{name} must be a JSON object")),
+        }
+    }
+}
+
+impl Mapped {
+    pub fn set(&mut self, section: &str, key: &str, value: Option<impl Into<Value>>) {
+        if let Some(value) = value {
+            self.settings[section][key] = value.into();
+        }
+    }
+
+    /// Keeps the app's own attributes for templates. They get a section of their own, so that one
+    /// named `database` or `mail` is never taken for a setting. A mere touch is no change.
+    pub fn keep(&mut self, rest: Attributes) {
+        for (name, value) in rest.0 {
+            if !["id", "created_at", "updated_at"].contains(&&*name) {
+                self.set("attributes", &name, Some(value).filter(|value| !value.is_null()));
+            }
+        }
+    }
+}

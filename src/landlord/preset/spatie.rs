@@ -1,0 +1,17 @@
+//! spatie/laravel-multitenancy: one domain and one database name for each tenant.
+
+use super::{Attributes, Mapped};
+
+pub(super) fn map(
+    mut row: Attributes,
+    name_setting: Option<&str>,
+    tenant: &mut Mapped,
+) -> Result<(), String> {
+    tenant.domains.extend(row.text("domain")?);
+    tenant.name = row.text("name")?;
+    if let Some(key) = name_setting {
+        tenant.set("database", key, row.text("database")?);
+    }
+    tenant.keep(row);
+    Ok(())
+}
