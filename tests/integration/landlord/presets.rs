@@ -1,0 +1,275 @@
+//! Tables that the app owns, as each package's migrations make them.
+
+use super::{EVENTS, NO_POLLING, context, landlord_events, outcome, role};
+use crate::harness::{Database, Project, Proxy, Session, wait_until};
+
+const STANCL: &str = r#"
+    CREATE TABLE tenants (id varchar(255) PRIMARY KEY, created_at timestamp(0), updated_at timestamp(0), data json);
+    CREATE TABLE domains (id serial PRIMARY KEY, domain varchar(255) UNIQUE NOT NULL,
+        tenant_id varchar(255) NOT NULL REFERENCES tenants ON UPDATE CASCADE ON DELETE CASCADE);
+    INSERT INTO tenants (id, data) VALUES ('foo', NULL), ('Bar', '{
+        "tenancy_db_name": "old_bar", "tenancy_db_host": "eu", "tenancy_db_port": 6432, "maintenance_mode": null,
+        "tenancy_db_username": "bar", "tenancy_db_password": "p@ss/w#rd", "database": {"host": "mine"}}');
+    INSERT INTO domains (domain, tenant_id) VALUES ('acme', 'foo'), ('foo.test', 'foo'), ('shop.example.test', 'Bar')"#;
+
+/// A project with the config that `init` writes for the preset, less its addresses.
+fn initialised(preset: &str, url: &str) -> Project {
+    let project = Project::new("");
+    project.run(&["init", "--preset", preset, "--force"]).ok();
+    project.run(&["check"]).ok();
+    let mut config: toml::Table = project.read("tenantry.toml").parse().unwrap();
+    config.retain(|section, _| !["server", "upstreams"].contains(&section));
+    config["landlord"]["url"] = url.into();
+    project.configure(&config.to_string().replace("\"localhost\"", "\"example.test\""));
+    project
+}
+
+/// A node whose role may only SELECT.
+fn serve(database: &Database, preset: &str) -> Proxy {
+    initialised(preset, &role(database, "node", &["SELECT ON ALL TABLES IN SCHEMA public"])).serve()
+}
+
+fn configured(database: &Database, config: &str) -> Project {
+    Project::new(&format!("landlord.url = '{}'\n{config}", database.url))
+}
+
+#[track_caller]
+fn assert_outcomes(proxy: &Proxy, cases: &[(&str, &str)]) {
+    for (host, expected) in cases {
+        assert_eq!(outcome(proxy, host), *expected, "{host}");
+    }
+}
+
+#[test]
+fn stancl_keeps_its_hosts_databases_and_prefixes() {
+    let database = Database::new();
+    database.sql(STANCL);
+    let proxy = serve(&database, "stancl");
+    assert_outcomes(
+        &proxy,
+        &[
+            ("acme.example.test", "foo"),
+            ("acme.eu.example.test", "foo"),
+            ("foo.test", "foo"),
+            ("shop.example.test", "Bar"),
+            ("example.test", "(central)"),
+            ("foo.example.test", "tenant_not_found"),
+            ("api.acme.example.test", "tenant_not_found"),
+            ("www.foo.test", "tenant_missing"),
+            ("acme.elsewhere.test", "tenant_missing"),
+        ],
+    );
+    assert_eq!(
+        context(&proxy, "foo.test"),
+        [
+            "cache-tag: tenantfoo",
+            "db-dsn: postgres://app:change-me@localhost:5432/tenantfoo",
+            "id: foo",
+            "redis-prefix: tenantfoo",
+            "storage-prefix: tenantfoo/",
+        ]
+    );
+    assert_eq!(
+        context(&proxy, "shop.example.test")[1],
+        "db-dsn: postgres://bar:p%40ss%2Fw%23rd@eu:6432/old_bar"
+    );
+
+    database.sql("INSERT INTO tenants (id) VALUES ('new'); INSERT INTO domains (domain, tenant_id) VALUES ('new', 'new'), ('shop', 'new')");
+    assert_outcomes(&proxy, &[("new.example.test", "new"), ("shop.example.test", "tenant_not_found")]);
+    assert_eq!(database.sql("SELECT to_regnamespace('tenantry') IS NULL"), ["t"]);
+}
+
+#[test]
+fn stancl_states_follow_by_polling() {
+    let database = Database::new();
+    database.sql(STANCL);
+    let proxy = configured(&database, "landlord.preset = 'stancl'\nlandlord.poll_interval = '20ms'").serve();
+    let set = |data: &str, expected: &str| {
+        database.sql(&format!("UPDATE tenants SET data = '{data}' WHERE id = 'foo'"));
+        proxy.await_outcome("foo.test", expected);
+        assert_eq!(outcome(&proxy, "shop.example.test"), "Bar");
+    };
+    set(
+        r#"{"maintenance_mode": {"time": 1, "message": "Back at nine", "retry": 60, "allowed": []}}"#,
+        "tenant_maintenance",
+    );
+    let reply = proxy.get("foo.test", "/");
+    assert!(reply.header("retry-after") == Some("60") && reply.body.contains("Back at nine"), "{reply:?}");
+    set(r#"{"maintenance_mode": {"allowed": ["127.0.0.1"]}}"#, "foo");
+    set(
+        r#"{"maintenance_mode": {"secret": "open", "retry": "5", "status": 503, "except": []}}"#,
+        "tenant_maintenance",
+    );
+    assert_eq!(proxy.get("foo.test", "/open").status, 302);
+    set(r#"{"pending_since": 1700000000}"#, "tenant_not_found");
+    for bad in [r#"{"tenancy_db_password": "eyJpdiI6IjEifQ=="}"#, r#"{"tenancy_db_connection": "eu"}"#, "7"] {
+        set(bad, "bootstrap_failed");
+        set("[]", "foo");
+    }
+    proxy.await_output("set tenancy_db_host too");
+}
+
+#[test]
+fn stancl_reads_promoted_columns_other_tables_and_schema_mode() {
+    let database = Database::new();
+    database.sql(
+        r#"CREATE SCHEMA central;
+           CREATE TABLE central."Teams" (id int, domain text, tenancy_db_name text, t text, data jsonb);
+           INSERT INTO central."Teams" VALUES (1, 'one', 'first', '', '{"locale": "de"}'), (2, 'two.test', NULL, '', NULL)"#,
+    );
+    let landlord =
+        "landlord.preset = 'stancl'\nlandlord.tenants_table = 'central.Teams'\nlandlord.domains_table = ''";
+    let config = |driver: &str| {
+        format!(
+            "{landlord}\nbootstrappers = [{{ type = 'database', driver = '{driver}', dsn = 'mysql://db/app' }},
+             {{ type = 'cache' }}, {{ type = 'header', name = 'X-Tenant-Locale', value = '{{settings.attributes.locale}}' }}]"
+        )
+    };
+    let proxy = configured(&database, &config("schema")).serve();
+    assert_eq!(
+        context(&proxy, "one.example.test"),
+        ["cache-prefix: tenant_1_", "db-dsn: mysql://db/app", "db-schema: first", "id: 1", "locale: de"]
+    );
+    assert_eq!(context(&proxy, "two.test")[2], "db-schema: tenant2");
+
+    proxy.project.configure(&format!("landlord.url = '{}'\n{}", database.url, config("database")));
+    proxy.signal(rustix::process::Signal::HUP);
+    proxy.await_output("needs a restart");
+}
+
+#[test]
+fn symfony_keeps_its_hosts_connections_and_states() {
+    let database = Database::new();
+    database.sql(
+        r#"CREATE TABLE tenancy_tenants (slug varchar(63) PRIMARY KEY, domain varchar(253), connection_config json NOT NULL,
+               name varchar(255), is_active boolean, in_maintenance boolean, mailer_from varchar(255), filesystem_config json);
+           INSERT INTO tenancy_tenants VALUES
+               ('acme', 'acme.test', '{"driver": "pdo_pgsql", "dbname": "acme_db", "user": "acme"}', 'Acme', true, false, 'a@acme.test', NULL),
+               ('lite', NULL, '{"path": "/var/my app/lite.db"}', '', true, false, NULL, '{"prefix": "files/lite"}'),
+               ('bare', 'twice.test', '[]', '', true, false, NULL, NULL),
+               ('off', 'twice.test', '[]', '', false, true, NULL, NULL),
+               ('down', NULL, '[]', '', true, true, NULL, NULL)"#,
+    );
+    let proxy = serve(&database, "symfony");
+    assert_outcomes(
+        &proxy,
+        &[
+            ("api.acme.example.test", "acme"),
+            ("www.acme.test", "acme"),
+            ("off.example.test", "tenant_suspended"),
+            ("down.example.test", "tenant_maintenance"),
+            ("twice.test", "tenant_not_found"),
+            ("bare.example.test", "bootstrap_failed"),
+            ("elsewhere.test", "(central)"),
+        ],
+    );
+    assert_eq!(proxy.get("example.test", "/?_tenant=acme").outcome(), "acme");
+    assert_eq!(proxy.get("down.example.test", "/").header("retry-after"), Some("3600"));
+    assert_eq!(
+        context(&proxy, "acme.test"),
+        [
+            "cache-prefix: acme.",
+            "db-dsn: postgres://acme:change-me@localhost:5432/acme_db",
+            "id: acme",
+            "mail-from: a@acme.test",
+            "storage-prefix: tenant_acme/",
+        ]
+    );
+    let lite = context(&proxy, "lite.example.test");
+    assert_eq!(
+        [&lite[1], &lite[3]],
+        ["db-dsn: sqlite:////var/my%20app/lite.db", "storage-prefix: files/lite/"]
+    );
+}
+
+#[test]
+fn symfony_reads_its_first_version_under_doctrines_default_names() {
+    let database = Database::new();
+    database.sql(
+        r#"CREATE TABLE tenancy_tenants (slug text, connectionConfig json, isActive boolean);
+           INSERT INTO tenancy_tenants VALUES ('acme', '{"dbname": "a"}', true), ('off', '[]', false)"#,
+    );
+    let proxy = serve(&database, "symfony");
+    assert_outcomes(&proxy, &[("acme.example.test", "acme"), ("off.example.test", "tenant_suspended")]);
+}
+
+#[test]
+fn spatie_matches_whole_hosts() {
+    let database = Database::new();
+    database.sql(
+        "CREATE TABLE tenants (id bigserial PRIMARY KEY, name text, domain text UNIQUE, database text UNIQUE);
+         INSERT INTO tenants (name, domain, database) VALUES ('Acme', 'acme.test', 'acme_db')",
+    );
+    let proxy = serve(&database, "spatie");
+    assert_eq!(
+        context(&proxy, "ACME.test:8080"),
+        ["cache-prefix: tenant_id_1", "db-dsn: postgres://app:change-me@localhost:5432/acme_db", "id: 1"]
+    );
+    assert_outcomes(&proxy, &[("www.acme.test", "tenant_missing"), ("1.example.test", "tenant_not_found")]);
+}
+
+#[test]
+fn a_query_of_ones_own_feeds_the_same_registry() {
+    let database = Database::new();
+    database.sql(
+        "CREATE TABLE accounts (slug text, name text, custom_domain text, cancelled_at date);
+         INSERT INTO accounts VALUES ('acme', 'Acme', 'acme.test', NULL), ('gone', NULL, NULL, now()), (NULL, '', '', NULL),
+             ('twin', '', 'a.test', NULL), ('twin', '', 'b.test', NULL), ('no id', '', 'c.test', NULL)",
+    );
+    let proxy = serve(&database, "query");
+    assert_outcomes(&proxy, &[("acme.test", "acme"), ("gone.example.test", "tenant_suspended")]);
+    for host in ["a.test", "b.test", "c.test"] {
+        assert_eq!(outcome(&proxy, host), "bootstrap_failed");
+    }
+
+    let own = |query: &str| configured(&database, &format!("landlord.query = '''{query}'''"));
+    let proxy = own("SELECT 7 AS id, ARRAY['a.test', NULL, 'b.test'] AS domains -- two;\n").serve();
+    assert_outcomes(&proxy, &[("b.test", "7"), ("7.example.test", "7")]);
+    let proxy = own("SELECT 'acme' AS id, 'suspended' AS staus;").serve();
+    assert_eq!(outcome(&proxy, "acme.example.test"), "bootstrap_failed");
+    proxy.await_output("did you mean `status`?");
+    own("SELECT slug FROM accounts").run(&["serve"]).fails(1, "one SELECT with a column `id`");
+    own("DELETE FROM accounts RETURNING slug AS id").run(&["serve"]).fails(1, "one SELECT");
+}
+
+#[test]
+fn setup_adds_triggers_and_leaves_the_apps_rows_and_columns_alone() {
+    let database = Database::new();
+    database.sql(STANCL);
+    let state = "SELECT t::text FROM tenants t UNION ALL SELECT d::text FROM domains d UNION ALL
+                 SELECT c::text FROM information_schema.columns c WHERE table_schema = 'public' ORDER BY 1";
+    let before = database.sql(state);
+    let project = configured(&database, &format!("landlord.preset = 'stancl'\n{NO_POLLING}\n{EVENTS}"));
+    project.run(&["landlord", "setup"]).ok();
+    assert!(project.run(&["landlord", "setup"]).ok().contains("up to date"));
+    assert_eq!(database.sql(state), before);
+    assert_eq!(database.sql("SELECT to_regclass('tenantry.tenants') IS NULL"), ["t"]);
+
+    let proxy = project.serve();
+    let app = Session::open(&role(&database, "app", &["ALL ON tenants, domains"]));
+    app.sql("UPDATE tenants SET updated_at = now(); UPDATE domains SET tenant_id = 'Bar' WHERE domain = 'foo.test'");
+    proxy.await_outcome("foo.test", "Bar");
+    app.sql("UPDATE tenants SET updated_at = NULL; DELETE FROM tenants WHERE id = 'Bar'");
+    proxy.await_outcome("foo.test", "tenant_missing");
+    wait_until("the events are written", || landlord_events(&project).len() >= 3);
+    assert_eq!(landlord_events(&project), ["updated Bar", "updated foo", "deleted Bar"]);
+}
+
+#[test]
+fn mistakes_in_the_landlord_section_name_their_fix() {
+    let database = Database::new();
+    for (config, fix) in [
+        ("preset = 'stancil'", "did you mean `stancl`?"),
+        ("preset = 'query'", "write a SELECT"),
+        ("preset = 'spatie'\nlandlord.query = 'SELECT 1'", "remove one of the two"),
+        ("tenants_table = 'mine'", "no such table to name"),
+        ("preset = 'spatie'\nlandlord.domains_table = 'domains'", "no such table to name"),
+        ("preset = 'spatie'\nlandlord.tenants_table = 'a\"b'", "no inner quotes"),
+        ("snapshot = ''", "name a file"),
+    ] {
+        configured(&database, &format!("landlord.{config}")).run(&["check"]).fails(2, fix);
+    }
+    configured(&database, "landlord.preset = 'spatie'")
+        .run(&["serve"])
+        .fails(1, "check landlord.preset, tenants_table");
+}
