@@ -4,6 +4,7 @@ mod component;
 mod expand;
 mod factories;
 mod landlord;
+mod preset;
 mod server;
 mod source;
 mod tenancy;
@@ -24,7 +25,7 @@ use self::source::Source;
 pub(crate) use self::{
     component::Component,
     factories::Factories,
-    landlord::Landlord,
+    landlord::{Landlord, Preset},
     server::{Admin, Limits, Log, Metrics, Pages, Server, Tls},
     source::{ConfigError, nearest},
     tenancy::{EmbeddedTenant, Signing, Tenancy},
@@ -83,6 +84,7 @@ impl Config {
         if config.resolvers.is_empty() {
             config.resolvers = vec![Component::of_type("host"), Component::of_type("header")];
         }
+        preset::fill(&mut config);
         Component::place_all(&mut config.resolvers, "resolvers");
         Component::place_all(&mut config.bootstrappers, "bootstrappers");
         Component::place_all(&mut config.events.sinks, "events.sinks");

@@ -132,6 +132,10 @@ impl Tenant {
             .filter(|value| !value.is_null())
     }
 
+    pub(crate) fn stored_name(&self) -> Option<&str> {
+        self.field(3)
+    }
+
     pub(crate) fn settings(&self) -> &Value {
         self.head().extras.as_ref().map_or(&Value::Null, |extras| &extras.settings)
     }

@@ -8,6 +8,7 @@ mod harness;
 mod carrying;
 mod change;
 mod context;
+mod landlord;
 mod lifecycle;
 mod limits;
 mod resolution;
