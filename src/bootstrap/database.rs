@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::Context;
 use crate::{
     config::{BoxError, Component, Config, ConfigError},
-    tenant::{Escape, Secret, Template, Tenant, UrlParts},
+    tenant::{Escape, Record, Secret, Template, Tenant, UrlParts},
 };
 
 pub(super) const DSN: HeaderName = HeaderName::from_static("x-tenant-db-dsn");
@@ -20,11 +20,13 @@ const PASSWORD: HeaderName = HeaderName::from_static("x-tenant-db-password");
 /// Postgres silently cuts longer names, which could give two tenants one database.
 const MAX_NAME: usize = 63;
 
+const RESERVED_SCHEMAS: [&str; 3] = ["$user", "information_schema", "tenantry"];
+
 pub(crate) struct Database {
     pub driver: Driver,
     template: Option<UrlParts<Template>>,
     is_postgres: bool,
-    /// Whether the template alone gives each tenant another DSN.
+    /// Whether the template alone leads each tenant elsewhere. A password of its own does not.
     names_tenant: bool,
     schema: Template,
     shared_schemas: Vec<String>,
@@ -97,13 +99,17 @@ impl Database {
         component.show(&options);
 
         let written = options.dsn.as_ref().map(|dsn| dsn.expose().trim());
-        let whole = written.map(str::parse::<Template>).transpose().map_err(|why| refuse("dsn", &why))?;
         let parts = written.map(UrlParts::split).transpose().map_err(|why| refuse("dsn", &why))?;
+        let template = parts.as_ref().map(templates).transpose().map_err(|why| refuse("dsn", &why))?;
         Ok(Self {
             driver,
             is_postgres: parts.as_ref().is_some_and(UrlParts::is_postgres),
-            names_tenant: whole.is_some_and(|whole| !whole.is_constant()),
-            template: parts.as_ref().map(templates).transpose().map_err(|why| refuse("dsn", &why))?,
+            names_tenant: template.as_ref().is_some_and(
+                |UrlParts { user, host, port, path, query, .. }| {
+                    [user, host, port, path, query].into_iter().flatten().any(|part| !part.is_constant())
+                },
+            ),
+            template,
             schema,
             shared_schemas: options.shared_schemas.unwrap_or_default(),
             setting,
@@ -179,10 +185,20 @@ impl Database {
     pub fn schema(&self, tenant: &Tenant) -> Result<String, BoxError> {
         let schema = self.schema.to_text(tenant)?;
         check_length(&schema, "schema")?;
-        if schema.starts_with("pg_") || schema == "$user" || self.shared_schemas.contains(&schema) {
+        if schema.starts_with("pg_")
+            || RESERVED_SCHEMAS.contains(&&*schema)
+            || self.shared_schemas.contains(&schema)
+        {
             return Err(format!("the schema {schema} is not the tenant's alone").into());
         }
         Ok(schema)
+    }
+
+    /// The template, where it is the same for every tenant.
+    pub fn common_address(&self) -> Option<String> {
+        let mut address = String::new();
+        let nobody = Tenant::new(Record::default());
+        (!self.names_tenant && self.write_address(&nobody, &mut address).is_ok()).then_some(address)
     }
 
     /// The tenant's own DSN, or else the template under the tenant's `settings.database`.

@@ -1,0 +1,69 @@
+//! `[migrate]`, `[provision]` and `[rls]`: work on the tenants' own databases.
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Config, ConfigError, Period};
+use crate::tenant::{Secret, UrlParts};
+
+#[derive(Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Migrate {
+    pub directory: Option<PathBuf>,
+    pub command: Option<Vec<String>>,
+    /// The shared database as the owner of its tables, where the app's role is not.
+    pub url: Option<Secret>,
+    /// How long to wait for another run that works on the same tenant.
+    pub lock_timeout: Period,
+}
+
+impl Default for Migrate {
+    fn default() -> Self {
+        Self { directory: None, command: None, url: None, lock_timeout: Period::seconds(60) }
+    }
+}
+
+#[derive(Default, Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Provision {
+    /// A privileged login for each server. It is sent nowhere else, whatever a tenant's row says.
+    pub servers: Vec<Secret>,
+    pub role: bool,
+}
+
+#[derive(Deserialize, Serialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Rls {
+    pub column: String,
+    pub exclude: Vec<String>,
+}
+
+impl Default for Rls {
+    fn default() -> Self {
+        Self { column: "tenant_id".into(), exclude: Vec::new() }
+    }
+}
+
+pub(super) fn check(config: &Config) -> Result<(), ConfigError> {
+    let Config { migrate, provision, .. } = config;
+    if migrate.directory.is_some() && migrate.command.is_some() {
+        return Err(config.error("migrate.command", "give `directory` or `command`, not both"));
+    }
+    if migrate.command.as_ref().is_some_and(|words| words.first().is_none_or(String::is_empty)) {
+        let fix = "expected a program and its arguments, such as [\"php\", \"artisan\", \"migrate\"]";
+        return Err(config.error("migrate.command", fix));
+    }
+    if provision.role && provision.servers.is_empty() {
+        let fix = "a new role cannot create itself: add `servers`, with a login that has CREATEROLE";
+        return Err(config.error("provision.role", fix));
+    }
+    let servers = provision.servers.iter().enumerate();
+    let servers = servers.map(|(index, url)| (format!("provision.servers[{index}]"), url));
+    for (key, url) in servers.chain(migrate.url.iter().map(|url| ("migrate.url".into(), url))) {
+        if !UrlParts::split(url.expose().trim()).map_err(|why| config.error(&key, why))?.is_postgres() {
+            return Err(config.error(&key, "expected a URL that starts with postgres://"));
+        }
+    }
+    Ok(())
+}

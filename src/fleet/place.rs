@@ -1,0 +1,145 @@
+//! Where a tenant's data lies, and the logins that reach it.
+
+use std::{collections::BTreeMap, fmt};
+
+use anyhow::{anyhow, bail};
+use percent_encoding::percent_decode_str;
+
+use super::Fleet;
+use crate::{
+    bootstrap::Driver,
+    tenant::{Escape, Secret, Tenant, UrlParts},
+};
+
+/// A database, or one schema in it. Prints without its login.
+#[derive(Clone)]
+pub(crate) struct Place {
+    /// Scoped to no tenant, so tenants of one database can share a connection.
+    pub(super) address: Secret,
+    /// As the app gets it.
+    pub(super) scoped: Secret,
+    pub(super) scheme: String,
+    pub(super) is_postgres: bool,
+    pub(super) host: String,
+    pub(super) port: String,
+    pub(super) database: String,
+    pub(super) schema: Option<String>,
+    pub(super) user: Option<String>,
+    pub(super) password: Option<Secret>,
+}
+
+/// One database of the shared driver.
+pub(crate) struct Shared {
+    /// For changing tables.
+    pub(super) owner: Place,
+    /// Each way in that an app is given.
+    pub(super) logins: Vec<Place>,
+}
+
+impl Place {
+    pub(super) fn of(fleet: Fleet<'_>, tenant: &Tenant) -> anyhow::Result<Self> {
+        let database = fleet.database()?;
+        if let Some(fault) = tenant.fault() {
+            bail!("the tenant's row is invalid: {fault}");
+        }
+        let mut address = String::new();
+        database.write_address(tenant, &mut address).map_err(anyhow::Error::from_boxed)?;
+        let schema = (database.driver == Driver::Schema).then(|| database.schema(tenant));
+        Ok(Self {
+            scoped: database.scoped_dsn(tenant).map_err(anyhow::Error::from_boxed)?.into(),
+            schema: schema.transpose().map_err(anyhow::Error::from_boxed)?,
+            ..Self::at(&address)?
+        })
+    }
+
+    /// Reads a URL as libpq does, where a parameter wins over the part of the same meaning.
+    pub(super) fn at(url: &str) -> anyhow::Result<Self> {
+        let parts = UrlParts::split(url.trim()).map_err(|why| anyhow!(why))?;
+        let part = |name: &str, written: Option<&str>| {
+            let parameter = parts.parameters().filter(|(key, _)| *key == name).last();
+            let text = parameter.map(|(_, value)| value).or(written).filter(|text| !text.is_empty());
+            text.map(|text| percent_decode_str(text).decode_utf8_lossy().into_owned())
+        };
+        let is_postgres = parts.is_postgres();
+        let usual_port = match parts.scheme {
+            _ if is_postgres => "5432",
+            scheme if scheme.contains("mysql") || scheme.contains("mariadb") => "3306",
+            _ => "",
+        };
+        let user = part("user", parts.user);
+        Ok(Self {
+            address: url.trim().to_owned().into(),
+            scoped: url.trim().to_owned().into(),
+            scheme: parts.scheme.into(),
+            is_postgres,
+            host: part("host", parts.host).unwrap_or_default(),
+            port: part("port", parts.port).unwrap_or_else(|| usual_port.into()),
+            database: part("dbname", parts.path).or_else(|| user.clone()).unwrap_or_default(),
+            schema: None,
+            user,
+            password: part("password", parts.password).map(Secret::from),
+        })
+    }
+
+    /// The same login, into another database of the server.
+    pub(super) fn beside(&self, database: &str) -> anyhow::Result<Self> {
+        let parts = UrlParts::split(self.address.expose()).map_err(|why| anyhow!(why))?;
+        let mut path = String::new();
+        Escape::Url.push(database, "the database", &mut path)?;
+        let kept = parts.parameters().filter(|(name, _)| *name != "dbname");
+        let query = kept.map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&");
+        let query = Some(&*query).filter(|query| !query.is_empty());
+        Self::at(&UrlParts { path: Some(&*path), query, ..parts }.to_string())
+    }
+
+    pub(super) fn server(&self) -> String {
+        format!("{}:{}", self.host.to_ascii_lowercase(), self.port)
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(schema) = &self.schema {
+            write!(f, "schema {schema} of ")?;
+        }
+        write!(f, "database {}", self.database)?;
+        if self.host.is_empty() { Ok(()) } else { write!(f, " on {}", self.server()) }
+    }
+}
+
+impl Shared {
+    /// The databases that these tenants use, with the template's own if `with_template`, and the
+    /// tenants whose database cannot be told.
+    pub(super) fn gather(
+        fleet: Fleet<'_>,
+        tenants: &[Tenant],
+        with_template: bool,
+    ) -> anyhow::Result<(Vec<Self>, Vec<Tenant>)> {
+        let template = fleet.database()?.common_address().map(|url| Place::at(&url)).transpose()?;
+        let owner = fleet.config.migrate.url.as_ref().map(|url| Place::at(url.expose())).transpose()?;
+        let key = |place: &Place| (place.server(), place.database.clone());
+        // The app may go through a pooler and the owner not, so the two may name different servers.
+        let owned = template.as_ref().or(owner.as_ref()).map(key);
+        if owner.as_ref().zip(owned.as_ref()).is_some_and(|(owner, (_, name))| owner.database != *name) {
+            let fix = "this is not the database in the bootstrapper's dsn: name the same one";
+            return Err(fleet.config.error("migrate.url", fix).into());
+        }
+
+        let mut astray = Vec::new();
+        let places = tenants
+            .iter()
+            .filter_map(|tenant| Place::of(fleet, tenant).map_err(|_| astray.push(tenant.clone())).ok());
+        let mut databases = BTreeMap::new();
+        for place in template.filter(|_| with_template).into_iter().chain(places) {
+            let place = Place { scoped: place.address.clone(), ..place };
+            let shared = databases.entry(key(&place)).or_insert_with_key(|key| {
+                let owner = owner.as_ref().filter(|_| Some(key) == owned.as_ref());
+                Self { owner: owner.unwrap_or(&place).clone(), logins: Vec::new() }
+            });
+            if shared.logins.iter().all(|login| login.address != place.address) {
+                shared.logins.push(place);
+            }
+        }
+        Ok((databases.into_values().collect(), astray))
+    }
+}

@@ -1,0 +1,153 @@
+//! Creating a tenant's role and its database or schema. Each step can be repeated.
+
+mod object;
+mod removal;
+
+use anyhow::{Context, anyhow, bail};
+use postgres_protocol::{escape::escape_literal, password::scram_sha_256};
+use ring::rand::{SecureRandom, SystemRandom};
+use tokio_postgres::Client;
+
+use self::object::{Kind, Object};
+pub(crate) use self::removal::{check_drop, drop_data};
+use super::{
+    Fleet, Place,
+    connections::{Connections, Span, lock},
+    migrate::{Migrator, Progress, Subject},
+};
+use crate::{bootstrap::Driver, tenant::Tenant};
+
+/// Finds what would stop every tenant's provisioning, without connecting.
+pub(crate) fn check(fleet: Fleet<'_>) -> anyhow::Result<()> {
+    if fleet.database()?.driver == Driver::Shared && fleet.config.provision.role {
+        return Err(fleet
+            .config
+            .error("provision.role", "the shared driver creates nothing: remove it")
+            .into());
+    }
+    Migrator::load(fleet)?;
+    Ok(())
+}
+
+/// A password to store as `settings.database.password`, for a tenant that gets a role and has none.
+pub(crate) fn new_password(fleet: Fleet<'_>, tenant: &Tenant) -> anyhow::Result<Option<String>> {
+    if !fleet.config.provision.role || tenant.dsn().is_some() || tenant.setting("database.password").is_some()
+    {
+        return Ok(None);
+    }
+    let mut bytes = [0; 24];
+    SystemRandom::new().fill(&mut bytes).map_err(|_| anyhow!("the system has no random numbers"))?;
+    Ok(Some(hex::encode(bytes)))
+}
+
+/// Creates what is missing, then migrates.
+pub(crate) async fn create(fleet: Fleet<'_>, tenant: &Tenant) -> anyhow::Result<()> {
+    check(fleet)?;
+    let migrator = Migrator::load(fleet)?;
+    create_empty(fleet, tenant).await?;
+    match migrator.filter(|_| fleet.database().is_ok_and(|database| database.driver != Driver::Shared)) {
+        Some(migrator) => {
+            migrator.migrate(&Subject::Tenant(tenant.clone()), false, &mut Progress::default()).await
+        }
+        None => Ok(()),
+    }
+}
+
+/// Ends by logging in as the app will.
+pub(crate) async fn create_empty(fleet: Fleet<'_>, tenant: &Tenant) -> anyhow::Result<()> {
+    let (place, connections) = (Place::of(fleet, tenant)?, Connections::new(fleet.config));
+    if !place.is_postgres {
+        if fleet.config.migrate.command.is_none() {
+            bail!("only Postgres databases are created: set migrate.command to one that creates this one");
+        }
+        return Ok(());
+    }
+    if fleet.database()?.driver != Driver::Shared {
+        let owner =
+            place.user.as_deref().context("the tenant's DSN names no user to own its data: add one")?;
+        let data = Object::data(&place, tenant)?;
+        let (client, login) = administer(fleet, &place, &connections).await?;
+        let role = Object::new(Kind::Role, owner, tenant);
+        if fleet.config.provision.role {
+            create_role(&client, &role, &place).await?;
+        }
+        create_data(&client, &data, &role, &login, &connections).await?;
+        if fleet.config.provision.role && data.kind == Kind::Database {
+            // Any role may connect to a new database, other tenants' too.
+            client.batch_execute(&format!("REVOKE ALL ON {} FROM PUBLIC", data.sql())).await?;
+        }
+    }
+    connections.open(&place).await.map(drop)
+}
+
+/// A session that may create and drop at `place`, and that alone does so until it closes.
+async fn administer(
+    fleet: Fleet<'_>,
+    place: &Place,
+    connections: &Connections,
+) -> anyhow::Result<(Client, Place)> {
+    let servers = fleet.config.provision.servers.iter().map(|url| Place::at(url.expose()));
+    let servers: Vec<_> = servers.collect::<anyhow::Result<_>>()?;
+    let mut login = match servers.iter().find(|server| server.server() == place.server()) {
+        Some(server) => server.clone(),
+        None if servers.is_empty() => place.beside("postgres")?,
+        None => bail!(
+            "provision.servers has no login for {}: add one, with the host spelled alike",
+            place.server()
+        ),
+    };
+    if place.schema.is_some() {
+        login = login.beside(&place.database)?;
+    }
+    let client = connections.open(&login).await?;
+    let name = format!("provision {}", place.schema.as_ref().unwrap_or(&place.database));
+    lock(&client, &name, Span::Session, fleet.config.migrate.lock_timeout.0).await?;
+    Ok((client, login))
+}
+
+async fn create_role(client: &Client, role: &Object<'_>, place: &Place) -> anyhow::Result<()> {
+    let fix = "the tenant's role would have no password: set settings.database.password";
+    // Hashed here, so that the server's log never holds the password.
+    let password = escape_literal(&scram_sha_256(place.password.as_ref().context(fix)?.expose().as_bytes()));
+    let sql = match role.find(client).await? {
+        Some(found) if found.is_ours => format!("ALTER {} PASSWORD {password}", role.sql()),
+        Some(_) => bail!("{role} exists and was not made for this tenant: put {{id}} in the DSN's user"),
+        // Short of a superuser, only a role's members may give it a database or schema.
+        None => format!(
+            "CREATE {} LOGIN PASSWORD {password}; {}; GRANT {} TO CURRENT_USER",
+            role.sql(),
+            role.mark(),
+            role.quoted()
+        ),
+    };
+    role.change(client, "create", &sql).await
+}
+
+async fn create_data(
+    client: &Client,
+    data: &Object<'_>,
+    owner: &Object<'_>,
+    login: &Place,
+    connections: &Connections,
+) -> anyhow::Result<()> {
+    match data.find(client).await? {
+        Some(found) if found.is_ours => return Ok(()),
+        None => {
+            let word = if data.kind == Kind::Database { "OWNER" } else { "AUTHORIZATION" };
+            data.change(client, "create", &format!("CREATE {} {word} {}", data.sql(), owner.quoted()))
+                .await?;
+        }
+        // A run that was killed before it could mark its work leaves just this.
+        Some(found) => {
+            let is_blank = found.comment.is_none() && found.owner == owner.name;
+            if !(is_blank && data.is_empty(client, login, connections).await?) {
+                bail!(
+                    "{data} exists and was not made for this tenant: choose another id, \
+                     or if it is this tenant's, run: {}",
+                    data.mark()
+                );
+            }
+        }
+    }
+    data.change(client, "mark", &data.mark()).await
+}
