@@ -119,8 +119,8 @@ impl Shared {
         let owner = fleet.config.migrate.url.as_ref().map(|url| Place::at(url.expose())).transpose()?;
         let key = |place: &Place| (place.server(), place.database.clone());
         // The app may go through a pooler and the owner not, so the two may name different servers.
-        let owned = template.as_ref().or(owner.as_ref()).map(key);
-        if owner.as_ref().zip(owned.as_ref()).is_some_and(|(owner, (_, name))| owner.database != *name) {
+        let home = template.as_ref().or(owner.as_ref()).map(key);
+        if owner.as_ref().zip(home.as_ref()).is_some_and(|(owner, (_, name))| owner.database != *name) {
             let fix = "this is not the database in the bootstrapper's dsn: name the same one";
             return Err(fleet.config.error("migrate.url", fix).into());
         }
@@ -133,7 +133,7 @@ impl Shared {
         for place in template.filter(|_| with_template).into_iter().chain(places) {
             let place = Place { scoped: place.address.clone(), ..place };
             let shared = databases.entry(key(&place)).or_insert_with_key(|key| {
-                let owner = owner.as_ref().filter(|_| Some(key) == owned.as_ref());
+                let owner = owner.as_ref().filter(|_| Some(key) == home.as_ref());
                 Self { owner: owner.unwrap_or(&place).clone(), logins: Vec::new() }
             });
             if shared.logins.iter().all(|login| login.address != place.address) {
