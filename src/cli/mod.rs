@@ -5,6 +5,9 @@ mod demo;
 mod explain;
 mod init;
 mod landlord;
+mod migrate;
+mod run;
+mod selection;
 mod serve;
 mod snippet;
 
@@ -53,6 +56,10 @@ enum Command {
     /// Manage the landlord database
     #[command(subcommand)]
     Landlord(landlord::Command),
+    /// Run a command in each tenant's context
+    Run(run::Arguments),
+    /// Bring the tenants' databases up to date
+    Migrate(migrate::Arguments),
     /// Print config lines for the server in front of your app
     Snippet(snippet::Arguments),
     /// Print a shell's completion script
@@ -102,6 +109,8 @@ async fn run(command: Command, invocation: &Invocation) -> anyhow::Result<ExitCo
         Command::Serve(arguments) => serve::run(arguments, invocation).await?,
         Command::Explain(arguments) => explain::run(arguments, invocation).await?,
         Command::Landlord(command) => landlord::run(command, invocation).await?,
+        Command::Run(arguments) => return run::run(arguments, invocation).await,
+        Command::Migrate(arguments) => return migrate::run(arguments, invocation).await,
         Command::Snippet(arguments) => snippet::run(&arguments, invocation)?,
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -3,6 +3,7 @@
 mod component;
 mod expand;
 mod factories;
+mod fleet;
 mod landlord;
 mod preset;
 mod server;
@@ -50,6 +51,9 @@ pub(crate) struct Config {
     pub bootstrappers: Vec<Component>,
     pub signing: Option<Signing>,
     pub env: BTreeMap<String, Header>,
+    pub migrate: fleet::Migrate,
+    pub provision: fleet::Provision,
+    pub rls: fleet::Rls,
     pub events: Events,
     pub tenants: Vec<EmbeddedTenant>,
     #[serde(skip)]
@@ -92,6 +96,7 @@ impl Config {
         server::check(&config)?;
         upstream::check(&config)?;
         landlord::check(&config)?;
+        fleet::check(&config)?;
         tenancy::check(&config)?;
         Ok(config)
     }

@@ -1,0 +1,14 @@
+//! Work across tenants: running commands, provisioning, migrating and checking.
+
+pub(crate) mod command;
+mod connections;
+mod console;
+pub(crate) mod migrate;
+mod output;
+mod place;
+pub(crate) mod provision;
+pub(crate) mod run;
+pub(crate) mod signals;
+
+pub(crate) use self::console::{Console, Fleet};
+use self::place::Place;
