@@ -60,7 +60,7 @@ final class Proxy
             'TENANTRY_CONFIG' => $file,
             'TENANTRY_SIGNING_KEY' => self::KEY,
             'SESSION_SECRET' => 'a-session-secret-of-at-least-32-bytes',
-            'DB_PASSWORD' => rawurlencode(Stores::PASSWORD),
+            'DB_PASSWORD' => Stores::PASSWORD,
         ];
     }
 
