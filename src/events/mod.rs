@@ -2,14 +2,16 @@
 
 mod event;
 mod sink;
+mod tap;
 
 use std::{sync::Arc, time::Instant};
 
 use http::HeaderValue;
 use prometheus::IntCounter;
 
+pub(crate) use self::tap::Follower;
 pub use self::{event::Event, sink::Listener};
-use self::{event::Kind, sink::Sink};
+use self::{event::Kind, sink::Sink, tap::Tap};
 use crate::{
     config::{Config, ConfigError, Factories},
     telemetry::Queue,
@@ -20,6 +22,7 @@ use crate::{
 pub(crate) struct Events {
     channels: Vec<Queue<Event>>,
     dropped: IntCounter,
+    tap: Arc<Tap>,
 }
 
 impl Events {
@@ -39,7 +42,20 @@ impl Events {
             let channel = sink.start(config.events.buffer.get(), dropped.clone());
             channels.push(channel.map_err(|why| config.error(component.place(), why))?);
         }
-        Ok(Self { channels, dropped })
+        Ok(Self { channels, dropped, tap: Arc::default() })
+    }
+
+    /// Keeps the followers that `previous` had before a reload.
+    pub fn succeeding(mut self, previous: Option<&Self>) -> Self {
+        if let Some(previous) = previous {
+            self.tap = previous.tap.clone();
+        }
+        self
+    }
+
+    /// Follows every tenant's events from now on, or one's. `None` if too many already do.
+    pub fn follow(&self, tenant: Option<String>) -> Option<Follower> {
+        self.tap.follow(tenant)
     }
 
     pub fn context_opened(
@@ -49,14 +65,14 @@ impl Events {
         by: &'static str,
         request_id: Option<&HeaderValue>,
     ) {
-        self.emit(|| {
+        self.emit(tenant, || {
             let kinds = [Kind::Bootstrapped { bootstrappers: bootstrappers.clone() }, Kind::Resolved { by }];
             kinds.map(|kind| Event::new(kind, tenant, request_id))
         });
     }
 
     pub fn context_cleared(&self, tenant: &Tenant, request_id: Option<&HeaderValue>) {
-        self.emit(|| [Event::new(Kind::ContextCleared, tenant, request_id)]);
+        self.emit(tenant, || [Event::new(Kind::ContextCleared, tenant, request_id)]);
     }
 
     pub fn tenant_changed(&self, before: Option<&Tenant>, after: Option<&Tenant>) {
@@ -66,15 +82,19 @@ impl Events {
             (Some(tenant), None) => (Kind::Deleted, tenant),
             (None, None) => return,
         };
-        self.emit(|| [Event::new(kind, tenant, None)]);
+        self.emit(tenant, || [Event::new(kind, tenant, None)]);
     }
 
-    /// Never waits. The events are made only if a sink exists, and are queued or dropped together.
-    fn emit<const N: usize>(&self, make: impl FnOnce() -> [Event; N]) {
-        if self.channels.is_empty() {
+    /// Never waits. The events are made only if somebody wants them, and are queued or dropped together.
+    fn emit<const N: usize>(&self, tenant: &Tenant, make: impl FnOnce() -> [Event; N]) {
+        let is_followed = self.tap.wants(tenant);
+        if self.channels.is_empty() && !is_followed {
             return;
         }
         let events = make();
+        if is_followed {
+            self.tap.offer(tenant, &events);
+        }
         for channel in &self.channels {
             if !channel.offer(&events) {
                 self.dropped.inc_by(N as u64);
