@@ -1,0 +1,54 @@
+// The newest events, live. It reads the stream itself, because EventSource cannot send the token.
+
+import { open, repeat } from "./api.js";
+import { html } from "./dom.js";
+import { clock, count } from "./format.js";
+import { badge, card, muted, row, table, tenantLink } from "./widgets.js";
+
+const SHOWN = 100;
+const CHANGES = ["tenant_created", "tenant_updated", "tenant_deleted"];
+
+/** Follows one tenant, or all if it is null. `onChange` is called when the landlord changes one. */
+export function liveEvents(tenant, signal, onChange) {
+  const state = html("span", { role: "status" }, badge("plain", "connecting"));
+  const listing = table(["Time", "Event", "Tenant", "Detail", "Request"], []);
+  const rows = listing.querySelector("tbody");
+  let isPaused = false;
+  const onclick = ({ target }) => {
+    isPaused = !isPaused;
+    target.textContent = isPaused ? "Continue" : "Pause";
+  };
+
+  repeat(signal, 2000, async () => {
+    try {
+      const response = await open(tenant ? `events?${new URLSearchParams({ tenant })}` : "events", { signal });
+      state.replaceChildren(badge("good", "live"));
+      for await (const events of batches(response)) {
+        if (events.some(({ event }) => CHANGES.includes(event))) onChange?.();
+        if (!isPaused) rows.prepend(...events.slice(-SHOWN).reverse().map(describe).map(row));
+        while (rows.children.length > SHOWN) rows.lastChild.remove();
+      }
+      state.replaceChildren(badge("warn", "reconnecting"));
+    } catch (error) {
+      state.replaceChildren(`${error.message} `, badge("warn", "reconnecting"));
+    }
+  });
+  return card("Live events", [state, html("button", { onclick }, "Pause")], listing);
+}
+
+async function* batches(response) {
+  const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+  let unfinished = "";
+  for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) {
+    const lines = (unfinished + chunk.value).split("\n");
+    unfinished = lines.pop();
+    yield lines.filter((line) => line.startsWith("data:")).map((line) => JSON.parse(line.slice("data:".length)));
+  }
+}
+
+function describe({ time, event, tenant, request_id, resolved_by, bootstrappers, missed }) {
+  if (missed) return ["", badge("warn", `${count(missed)} missed`), "", "They came faster than they were read.", ""];
+  const detail = resolved_by ? `by ${resolved_by}` : bootstrappers?.join(", ");
+  const name = CHANGES.includes(event) ? badge("accent", event) : event;
+  return [muted(clock(time)), name, tenantLink(tenant), detail, html("code", { class: "muted" }, request_id)];
+}
