@@ -89,7 +89,9 @@ impl Busiest {
     /// Removes the series of deleted tenants, and once a round gives the quietest ones to busier tenants.
     pub fn review(&mut self, now: Instant, exists: impl Fn(&str) -> bool) {
         let deleted: Vec<_> = self.holders.keys().filter(|id| !exists(id)).cloned().collect();
-        deleted.iter().for_each(|id| self.evict(id));
+        for id in deleted {
+            self.evict(&id);
+        }
         if now.duration_since(self.round_started) < ROUND {
             return;
         }

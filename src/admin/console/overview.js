@@ -28,21 +28,21 @@ function render(overview) {
   return html("div", { class: "stack" }, columns);
 }
 
-function figures({ last_minute: minute, tenants, requests_in_flight, connections }) {
+function figures({ last_minute: minute, tenants, invalid_tenants }) {
   const figure = (title, value, detail) =>
     card(title, null, html("p", { class: "figure" }, value), html("p", { class: "muted" }, detail));
   return [
     figure("Requests", `${rate(minute.requests / (minute.seconds || 1))}/s`, `${count(minute.requests)} in the last minute`),
     figure("Server errors", percent(minute.server_errors, minute.requests), `${count(minute.server_errors)} in the last minute`),
     figure("Latency, p95", duration(minute.p95_ms), `median ${duration(minute.p50_ms)}`),
-    figure("Tenants", count(tenants), `${count(requests_in_flight)} in flight, ${count(connections)} connections`),
+    figure("Tenants", count(tenants), `${count(invalid_tenants)} invalid`),
   ];
 }
 
 function charts(history) {
   const perSecond = (name, tone, field) => ({ name, tone, value: (step) => step[field] / step.seconds });
   const quantile = (name, tone) => ({ name, tone, value: (step) => step[`${name}_ms`] });
-  const errors = [perSecond("5xx/s", "bad", "server_errors"), perSecond("4xx/s", "warn", "client_errors")];
+  const errors = [perSecond("5xx/s", "bad", "server_errors"), perSecond("4xx/s", "plain", "client_errors")];
   return [
     chart("Traffic", history, [perSecond("requests/s", "accent", "requests")], rate),
     chart("Errors", history, errors, rate),
@@ -65,7 +65,7 @@ function failing({ failing }) {
   return card("Failing tenants", "last minute", table(["Tenant", "5xx", "Of its requests"], rows, "No tenant had a 5xx."));
 }
 
-function health({ version, ready, config_valid, invalid_tenants, landlord, upstreams, nodes }) {
+function health({ version, ready, requests_in_flight, config_valid, invalid_tenants, landlord, upstreams, nodes }) {
   const check = (name, detail, isWell, [well, unwell] = ["up", "down"]) =>
     html("li", {}, html("span", {}, name, " ", muted(detail)), isWell ? badge("good", well) : badge("bad", unwell));
   const pool = ({ name, servers }) =>
@@ -74,7 +74,7 @@ function health({ version, ready, config_valid, invalid_tenants, landlord, upstr
       : check(`Upstream ${name}`, "no server has an address", false);
   const peer = ({ name, version, started_at, up }) => check(`Node ${name}`, `${version}, since ${moment(started_at)}`, up, ["up", "silent"]);
   const checks = [
-    check("This node", version, ready, ["ready", "not ready"]),
+    check("This node", `${version}, ${count(requests_in_flight)} in flight`, ready, ["ready", "not ready"]),
     !config_valid && check("Config", "the last reload failed; the old one serves", false, ["", "invalid"]),
     check("Landlord", landlord.source === "config" ? "the config file" : landlord.source, landlord.up),
     invalid_tenants > 0 && check("Tenants", "refused for a fault in their row", false, ["", `${count(invalid_tenants)} invalid`]),
