@@ -3,7 +3,6 @@
 use std::{sync::Arc, time::Instant};
 
 use http::{Response, StatusCode, header, request::Parts};
-use hyper::body::{Body, Incoming};
 
 use super::{Peer, Refusal, Refused, Routing, forwarding::Caller, pages::Pages};
 use crate::{
@@ -13,7 +12,7 @@ use crate::{
     resolve::DynResolver,
     telemetry::{AccessLog, Metrics},
     tenant::Tenant,
-    upstream::{Pool, Upstreams},
+    upstream::{Pool, Upload, Upstreams},
 };
 
 /// The component types that a user's own crate has registered.
@@ -70,11 +69,11 @@ impl Pipeline {
         self.access_log.iter().for_each(|log| log.flush(deadline));
     }
 
-    pub(super) fn check_limits(&self, peer: &Peer, body: &Incoming) -> Result<(), Refused> {
+    pub(super) fn check_limits(&self, peer: &Peer, upload: Option<&Upload>) -> Result<(), Refused> {
         if peer.is_surplus {
             return Err(Refusal::Overloaded.because("limits.connections is reached"));
         }
-        if body.size_hint().lower() > self.limits.body_size.0 {
+        if upload.is_some_and(|upload| upload.size_hint().lower() > self.limits.body_size.0) {
             return Err(Refusal::BodyTooLarge.into());
         }
         Ok(())

@@ -111,7 +111,8 @@ async fn watch(pool: Weak<Pool>, endpoint: Weak<Endpoint>) {
 impl Pool {
     /// Connects, and asks for the health path if the pool has one.
     pub async fn probe(&self, endpoint: &Endpoint) -> Result<(), String> {
-        let mut connection = Connection::open(self, endpoint, false).await?;
+        let mut connection =
+            Connection::open(self, endpoint, false).await.map_err(|unopened| unopened.why)?;
         let Some(HealthCheck { path, host, timeout: limit, .. }) = &self.settings.health else {
             return Ok(());
         };
