@@ -27,7 +27,7 @@ pub(crate) use self::forwarding::Caller;
 pub(crate) use self::{
     body::ResponseBody,
     errand::Errand,
-    explanation::Question,
+    explanation::{Question, mask_header},
     flights::{Flights, spawn_supervised},
     forwarding::Peer,
     pages::escape_html,

@@ -11,7 +11,10 @@ use prometheus::{
     core::Collector, local::LocalHistogram,
 };
 
-use super::busiest::Busiest;
+use super::{
+    busiest::{Busiest, Leaders},
+    history::{History, Reading, Traffic},
+};
 use crate::tenant::Tenant;
 
 const BUCKETS: [f64; 14] =
@@ -25,6 +28,7 @@ pub(crate) struct Metrics {
     requests: [IntCounter; CLASSES.len()],
     duration: Histogram,
     busiest: Mutex<Busiest>,
+    history: Mutex<History>,
     tallies: Mutex<Vec<Arc<Mutex<Counts>>>>,
     pub refusals: IntCounterVec,
     pub tenants: IntGauge,
@@ -55,9 +59,12 @@ impl Metrics {
             "Time from a request's head to its response's head.",
         );
         let upstream_up = Opts::new("upstream_up", "Whether an app server is thought healthy.");
+        let requests = CLASSES.map(|class| requests.with_label_values(&[class]));
+        let duration = register(&registry, Histogram::with_opts(duration.buckets(BUCKETS.into())))?;
         Ok(Self {
-            requests: CLASSES.map(|class| requests.with_label_values(&[class])),
-            duration: register(&registry, Histogram::with_opts(duration.buckets(BUCKETS.into())))?,
+            history: Mutex::new(History::new(Reading::take(&requests, &duration))),
+            requests,
+            duration,
             busiest: Mutex::new(Busiest::new(by_tenant, tenant_series)),
             tallies: Mutex::default(),
             refusals: family("refusals_total", "Requests that the proxy refused.", "code")?,
@@ -108,6 +115,17 @@ impl Metrics {
             self.merge(&mut counts.lock());
         }
         self.busiest.lock().review(Instant::now(), tenant_exists);
+        self.history.lock().record(Reading::take(&self.requests, &self.duration));
+    }
+
+    /// The last minute as a whole, and the last minutes step by step.
+    pub fn traffic(&self) -> (Traffic, Vec<Traffic>) {
+        let history = self.history.lock();
+        (history.minute_before(&Reading::take(&self.requests, &self.duration)), history.steps())
+    }
+
+    pub fn leaders(&self, count: usize) -> Leaders {
+        self.busiest.lock().leaders(count)
     }
 
     pub fn render(&self) -> String {
@@ -120,8 +138,8 @@ impl Metrics {
         }
         counts.duration.flush();
         let mut busiest = self.busiest.lock();
-        for tenant in counts.tenants.drain(..) {
-            busiest.add(tenant.id(), 1);
+        for (tenant, failed) in counts.tenants.drain(..) {
+            busiest.add(tenant.id(), failed);
         }
     }
 }
@@ -144,7 +162,8 @@ pub(crate) struct Tally {
 struct Counts {
     classes: [u64; CLASSES.len()],
     duration: LocalHistogram,
-    tenants: Vec<Tenant>,
+    /// Each with whether its request failed.
+    tenants: Vec<(Tenant, bool)>,
 }
 
 impl Tally {
@@ -152,7 +171,7 @@ impl Tally {
         let mut counts = self.counts.lock();
         counts.classes[usize::from(status / 100).clamp(1, CLASSES.len()) - 1] += 1;
         counts.duration.observe(until_head.as_secs_f64());
-        counts.tenants.extend(tenant.cloned());
+        counts.tenants.extend(tenant.map(|tenant| (tenant.clone(), status >= 500)));
         if counts.tenants.len() >= BATCH {
             self.metrics.merge(&mut counts);
         }

@@ -7,6 +7,7 @@ mod harness;
 
 mod carrying;
 mod change;
+mod console;
 mod context;
 mod estate;
 mod landlord;
