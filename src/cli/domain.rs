@@ -1,0 +1,48 @@
+//! `tenantry domain`.
+
+use super::{
+    Invocation, Usage,
+    tenant::{confirm, fail, open},
+};
+use crate::tenant::Domain;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// Report as JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Give a tenant a custom domain
+    Add {
+        id: String,
+        domain: String,
+        /// Make it the domain that the tenant's URLs are built from
+        #[arg(long)]
+        primary: bool,
+    },
+    /// Take a custom domain from its tenant
+    Remove { domain: String },
+}
+
+pub(super) async fn run(
+    Arguments { command, json }: Arguments,
+    invocation: &Invocation,
+) -> anyhow::Result<()> {
+    let (Command::Add { domain, .. } | Command::Remove { domain }) = &command;
+    let domain: Domain = domain.parse().map_err(Usage)?;
+    let tenants = open(invocation)?;
+    if let Command::Add { id, primary, .. } = command {
+        let tenant = tenants.add_domain(&id, &domain, primary).await.map_err(fail)?;
+        return confirm(&tenant, &format!("{domain} belongs to tenant {}.", tenant.id()), json, invocation);
+    }
+    for id in tenants.owners(&domain).await? {
+        let tenant = tenants.remove_domain(&id, &domain).await.map_err(fail)?;
+        confirm(&tenant, &format!("Removed {domain} from tenant {id}."), json, invocation)?;
+    }
+    Ok(())
+}

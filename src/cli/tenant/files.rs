@@ -1,0 +1,105 @@
+//! `tenant import` and `tenant export`.
+
+use std::{
+    fs::File,
+    io::Read,
+    path::{Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, anyhow, bail, ensure};
+use encoding_rs::Encoding;
+use indicatif::ProgressBar;
+
+use super::{open, report::print_array};
+use crate::{
+    cli::{Invocation, print},
+    fleet::tenants::{self, Filter, sheet},
+    landlord,
+};
+
+const MAX_SIZE: u64 = 256 << 20;
+/// How many rows' errors or faults are printed for people.
+const MAX_SHOWN: usize = 50;
+
+#[derive(clap::Args)]
+pub(super) struct Import {
+    /// A CSV or JSON file, or - for standard input
+    file: PathBuf,
+    /// Check everything and change nothing
+    #[arg(long)]
+    dry_run: bool,
+    /// Change tenants that exist, rather than refusing them
+    #[arg(long)]
+    update: bool,
+    /// The encoding of a file that is not Unicode, such as windows-1252
+    #[arg(long, value_parser = encoding)]
+    encoding: Option<&'static Encoding>,
+}
+
+pub(super) async fn import(arguments: Import, json: bool, invocation: &Invocation) -> anyhow::Result<()> {
+    let Import { file, dry_run, update, encoding } = arguments;
+    let tenants = open(invocation)?;
+    let bytes = read(&file).with_context(|| format!("cannot read {}", file.display()))?;
+    let progress =
+        ProgressBar::new_spinner().with_message("Importing").with_finish(indicatif::ProgressFinish::AndClear);
+    progress.enable_steady_tick(Duration::from_millis(100));
+    let import =
+        tenants::Import::parse(&bytes, encoding).map_err(|why| anyhow!("{}: {why}", file.display()))?;
+    let unit = import.unit;
+    let report = tenants.import(import, update, dry_run).await?;
+    drop(progress);
+
+    if json {
+        print(serde_json::to_string_pretty(&report)?)?;
+    } else if report.errors.is_empty() {
+        let [created, updated] = if dry_run { ["Would create", "update"] } else { ["Created", "updated"] };
+        let (new, changed, same) = (report.created, report.updated, report.unchanged);
+        print(format_args!("{created} {new} and {updated} {changed}; {same} unchanged."))?;
+    } else {
+        for error in report.errors.iter().take(MAX_SHOWN) {
+            eprintln!("{}: {unit} {}: {}", file.display(), error.row, error.error);
+        }
+    }
+    match report.errors.len() {
+        0 => Ok(()),
+        1 => bail!("nothing was imported, because of 1 error"),
+        count if json || count <= MAX_SHOWN => bail!("nothing was imported, because of {count} errors"),
+        count => bail!("nothing was imported, because of {count} errors; --json lists them all"),
+    }
+}
+
+pub(super) async fn export(json: bool, invocation: &Invocation) -> anyhow::Result<()> {
+    let index = landlord::load(&invocation.config()?).await?.index();
+    let all = Filter::default().page(&index).tenants;
+    let mut is_masked = false;
+    let views = all.iter().map(|tenant| {
+        let view = tenants::view(tenant, invocation.show_secrets);
+        let may_hold_secrets = tenant.dsn().is_some() || !tenant.settings().is_null();
+        is_masked = is_masked || (may_hold_secrets && view != tenants::view(tenant, true));
+        view
+    });
+    if json { print_array(views) } else { sheet::write(std::io::stdout().lock(), views) }?;
+
+    if is_masked {
+        log::warn!("secrets are masked: pass --show-secrets for a copy that another landlord can import");
+    }
+    for tenant in all.iter().filter(|tenant| tenant.fault().is_some()).take(MAX_SHOWN) {
+        log::warn!("tenant {:?} is exported without the value that makes its row invalid", tenant.id());
+    }
+    Ok(())
+}
+
+fn read(file: &Path) -> anyhow::Result<Vec<u8>> {
+    let source: Box<dyn Read> =
+        if file == "-" { Box::new(std::io::stdin()) } else { Box::new(File::open(file)?) };
+    let mut bytes = Vec::new();
+    source.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
+    ensure!(bytes.len() as u64 <= MAX_SIZE, "it is larger than {} MiB: split it", MAX_SIZE >> 20);
+    Ok(bytes)
+}
+
+fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
+    Encoding::for_label(label.as_bytes())
+        .ok_or("expected a name such as windows-1252, iso-8859-2, macintosh or shift_jis")
+}

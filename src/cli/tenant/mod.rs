@@ -1,0 +1,131 @@
+//! `tenantry tenant`.
+
+mod fields;
+mod files;
+mod report;
+
+use std::sync::Arc;
+
+use self::fields::{Downtime, Fields};
+use super::{Invocation, Usage, print};
+use crate::{
+    bootstrap::Chain,
+    fleet::tenants::{self, Edit, Failure, Switch, Tenants},
+    tenant::{Tenant, TenantId},
+};
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+    /// Report as JSON
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Add a tenant
+    Create {
+        id: TenantId,
+        #[command(flatten)]
+        fields: Fields,
+    },
+    /// List tenants by id
+    List(report::List),
+    /// Show one tenant
+    Show { id: String },
+    /// Change the fields that you name; an empty value clears one
+    Update {
+        id: String,
+        #[command(flatten)]
+        fields: Fields,
+    },
+    /// Remove a tenant and its domains; its data stays
+    Delete { id: String },
+    /// Refuse a tenant's requests with 403
+    Suspend { id: String },
+    /// End a suspension
+    Resume { id: String },
+    /// Start maintenance: refuse a tenant's requests with 503
+    Down {
+        id: String,
+        #[command(flatten)]
+        down: Downtime,
+    },
+    /// End maintenance
+    Up { id: String },
+    /// Add the tenants in a CSV or JSON file, all or none
+    Import(files::Import),
+    /// Print all tenants as CSV, or with --json as JSON
+    Export,
+}
+
+pub(super) async fn run(
+    Arguments { command, json }: Arguments,
+    invocation: &Invocation,
+) -> anyhow::Result<()> {
+    let switch = async |id: &str, switch| {
+        let tenant = open(invocation)?.switch(id, switch).await.map_err(fail)?;
+        let done = match tenant.status().as_str() {
+            "maintenance" => "down for maintenance",
+            status => status,
+        };
+        confirm(&tenant, &format!("Tenant {} is {done}.", tenant.id()), json, invocation)
+    };
+    match command {
+        Command::Create { id, fields } => {
+            let tenant = open(invocation)?.create(&id, Edit::try_from(fields)?).await.map_err(fail)?;
+            confirm(&tenant, &format!("Created tenant {id}."), json, invocation)
+        }
+        Command::Update { id, fields } => {
+            let tenant = open(invocation)?.update(&id, Edit::try_from(fields)?).await.map_err(fail)?;
+            confirm(&tenant, &format!("Updated tenant {}.", tenant.id()), json, invocation)
+        }
+        Command::Delete { id } => {
+            open(invocation)?.delete(&id).await.map_err(fail)?;
+            Ok(if json {
+                print(serde_json::json!({ "deleted": id }))
+            } else {
+                print(format_args!("Deleted tenant {id}. Its data stays."))
+            }?)
+        }
+        Command::List(list) => report::list(list, json, invocation).await,
+        Command::Show { id } => report::show(&id, json, invocation).await,
+        Command::Suspend { id } => switch(&id, Switch::Suspend).await,
+        Command::Resume { id } => switch(&id, Switch::Resume).await,
+        Command::Down { id, down } => switch(&id, Switch::Down(down.into())).await,
+        Command::Up { id } => switch(&id, Switch::Up).await,
+        Command::Import(import) => files::import(import, json, invocation).await,
+        Command::Export => files::export(json, invocation).await,
+    }
+}
+
+pub(super) fn open(invocation: &Invocation) -> anyhow::Result<Tenants> {
+    let config = invocation.config()?;
+    crate::landlord::target(&config)?;
+    let chain = Chain::compile(&config, &invocation.extensions.bootstrappers)?;
+    Tenants::open(Arc::new(config), Arc::new(chain)).map_err(fail)
+}
+
+/// Gives a failure its exit status.
+pub(super) fn fail(failure: Failure) -> anyhow::Error {
+    match failure {
+        Failure::Invalid(why) | Failure::ReadOnly(why) => Usage(why).into(),
+        failure => failure.into(),
+    }
+}
+
+/// Reports a change: as a sentence, or as the tenant in JSON.
+pub(super) fn confirm(
+    tenant: &Tenant,
+    sentence: &str,
+    json: bool,
+    invocation: &Invocation,
+) -> anyhow::Result<()> {
+    Ok(if json {
+        print(format_args!("{:#}", tenants::view(tenant, invocation.show_secrets)))
+    } else {
+        print(sentence)
+    }?)
+}

@@ -1,0 +1,91 @@
+//! `tenant list` and `tenant show`.
+
+use std::io::{BufWriter, Write};
+
+use serde_json::{Value, json};
+use tabwriter::TabWriter;
+
+use crate::{
+    cli::{Invocation, print},
+    fleet::tenants::{self, Filter},
+    landlord,
+    tenant::Status,
+};
+
+#[derive(clap::Args)]
+pub(super) struct List {
+    /// Only tenants with this text in their id, name or domains
+    #[arg(long, value_name = "TEXT")]
+    search: Option<String>,
+    /// Only tenants with this status
+    #[arg(long)]
+    status: Option<Status>,
+}
+
+pub(super) async fn list(
+    List { search, status }: List,
+    json: bool,
+    invocation: &Invocation,
+) -> anyhow::Result<()> {
+    const COLUMNS: [&str; 6] = ["id", "name", "status", "plan", "upstream", "domains"];
+    let index = landlord::load(&invocation.config()?).await?.index();
+    let page = Filter { search, status, ..Filter::default() }.page(&index);
+    let views = page.tenants.iter().map(|tenant| tenants::view(tenant, invocation.show_secrets));
+    if json {
+        return Ok(print_array(views)?);
+    }
+    let mut table = TabWriter::new(BufWriter::new(std::io::stdout()));
+    writeln!(table, "{}", COLUMNS.join("\t").to_uppercase())?;
+    for view in views {
+        writeln!(table, "{}", COLUMNS.map(|column| cell(&view[column])).join("\t"))?;
+    }
+    Ok(table.flush()?)
+}
+
+pub(super) async fn show(id: &str, json: bool, invocation: &Invocation) -> anyhow::Result<()> {
+    let config = invocation.config()?;
+    let tenant = tenants::find(&config, id).await?;
+    let view = tenants::view(&tenant, invocation.show_secrets);
+    if json {
+        return Ok(print(format_args!("{view:#}"))?);
+    }
+    let mut table = TabWriter::new(std::io::stdout());
+    for (field, value) in view.as_object().into_iter().flatten() {
+        if !value.is_null() && *value != json!([]) && *value != json!({}) {
+            writeln!(table, "{field}\t{}", cell(value))?;
+        }
+    }
+    Ok(table.flush()?)
+}
+
+/// One item a line, so that a million are never in memory as JSON.
+pub(super) fn print_array(items: impl Iterator<Item = Value>) -> std::io::Result<()> {
+    let mut out = BufWriter::new(std::io::stdout().lock());
+    write!(out, "[")?;
+    for (index, item) in items.enumerate() {
+        write!(out, "{}\n{item}", if index == 0 { "" } else { "," })?;
+    }
+    writeln!(out, "\n]")?;
+    out.flush()
+}
+
+/// Control characters are escaped, since a tenant's text must not drive the terminal.
+fn cell(value: &Value) -> String {
+    let text = match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) => items.iter().map(cell).collect::<Vec<_>>().join(", "),
+        other => other.to_string(),
+    };
+    if text.is_empty() {
+        return "-".into();
+    }
+    text.chars().fold(String::new(), |mut shown, c| {
+        if c.is_control() {
+            shown.extend(c.escape_default());
+        } else {
+            shown.push(c);
+        }
+        shown
+    })
+}

@@ -1,0 +1,147 @@
+//! Storing a whole file of tenants, or none of it.
+
+use std::collections::HashMap;
+
+use encoding_rs::Encoding;
+use serde::Serialize;
+use serde_json::Value;
+
+use super::{Edit, Failure, Tenants, sheet};
+use crate::{
+    config::text,
+    landlord::write::{Revision, Row, Writer},
+    tenant::TenantId,
+};
+
+/// The tenants in a CSV or JSON file.
+pub(crate) struct Import {
+    /// What an entry's `place` counts.
+    pub unit: &'static str,
+    entries: Vec<Entry>,
+}
+
+pub(super) struct Entry {
+    pub place: u64,
+    pub edit: Result<(TenantId, Edit), String>,
+}
+
+/// What an import does if it has no errors.
+#[derive(Default, Serialize)]
+pub(crate) struct Report {
+    pub created: usize,
+    pub updated: usize,
+    pub unchanged: usize,
+    pub errors: Vec<RowError>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct RowError {
+    pub row: u64,
+    pub error: String,
+}
+
+impl Import {
+    /// `encoding` is for a file that is not Unicode, since a code page cannot be told from the bytes.
+    pub fn parse(bytes: &[u8], encoding: Option<&'static Encoding>) -> Result<Self, String> {
+        let text = match encoding.map(|encoding| encoding.decode(bytes)) {
+            Some((text, _, false)) if !text.contains('\0') => text.into_owned(),
+            Some((_, used, _)) => {
+                return Err(format!("it is not {} text: name another --encoding", used.name()));
+            }
+            None if bytes.starts_with(b"PK\x03\x04") => {
+                return Err("it is a workbook: save the sheet as CSV".into());
+            }
+            None => text::decode(bytes)
+                .map_err(|why| format!("{why}, or name its encoding, as in --encoding windows-1252"))?,
+        };
+        let text = text
+            .trim_start_matches('\u{feff}')
+            .trim_end_matches('\x1a')
+            .replace("\r\n", "\n")
+            .replace('\r', "\n");
+        if text.trim_start().starts_with(['[', '{']) {
+            Ok(Self { unit: "entry", entries: read_json(&text)? })
+        } else {
+            Ok(Self { unit: "line", entries: sheet::read(text)? })
+        }
+    }
+}
+
+impl Tenants {
+    pub async fn import(&self, import: Import, may_update: bool, dry_run: bool) -> Result<Report, Failure> {
+        let Import { unit, entries } = import;
+        let mut client = self.connect().await?;
+        let writer = Writer::begin(&mut client).await?;
+        let ids: Vec<_> =
+            entries.iter().filter_map(|entry| Some(entry.edit.as_ref().ok()?.0.as_str())).collect();
+        let mut stored: HashMap<_, _> =
+            writer.lock(&ids).await?.into_iter().map(|row| (row.id.clone(), row)).collect();
+
+        let (mut revisions, mut places, mut errors, mut seen) =
+            (Vec::new(), Vec::new(), Vec::new(), HashMap::new());
+        for Entry { place, edit } in entries {
+            let revision = edit.and_then(|(id, edit)| {
+                if let Some(earlier) = seen.insert(id.clone(), place) {
+                    return Err(format!("tenant {id} is also in {unit} {earlier}: keep one of the two"));
+                }
+                let before = stored.remove(id.as_str());
+                if before.is_some() && !may_update {
+                    return Err(format!("tenant {id} already exists: pass --update to change it"));
+                }
+                let row = before.clone().unwrap_or_else(|| Row::new(&id));
+                Ok(Revision { before, after: edit.apply(row).map_err(|failure| failure.to_string())? })
+            });
+            match revision {
+                Ok(revision) => {
+                    revisions.push(revision);
+                    places.push(place);
+                }
+                Err(error) => errors.push(RowError { row: place, error }),
+            }
+        }
+        for (index, failure) in self.check(&writer, &revisions).await? {
+            errors.push(RowError { row: places[index], error: failure.to_string() });
+        }
+        if !errors.is_empty() {
+            errors.sort_by_key(|error| error.row);
+            return Ok(Report { errors, ..Report::default() });
+        }
+        if !dry_run {
+            writer.store(&revisions).await?;
+            writer.commit().await?;
+        }
+        let created = revisions.iter().filter(|revision| revision.before.is_none()).count();
+        let unchanged = revisions.iter().filter(|revision| !revision.is_change()).count();
+        Ok(Report { created, updated: revisions.len() - created - unchanged, unchanged, errors })
+    }
+}
+
+/// An array of tenants, one tenant a line, or a page as `list --json` and the API give it.
+fn read_json(text: &str) -> Result<Vec<Entry>, String> {
+    let mut tenants = Vec::new();
+    for document in serde_json::Deserializer::from_str(text).into_iter() {
+        match document.map_err(|error| format!("it is not valid JSON: {error}"))? {
+            Value::Array(items) => tenants.extend(items),
+            Value::Object(mut page) if page.get("tenants").is_some_and(Value::is_array) => {
+                tenants.extend(page["tenants"].as_array_mut().map(std::mem::take).unwrap_or_default());
+            }
+            tenant => tenants.push(tenant),
+        }
+    }
+    Ok((1..).zip(tenants).map(|(place, tenant)| Entry { place, edit: json_edit(tenant) }).collect())
+}
+
+fn json_edit(mut tenant: Value) -> Result<(TenantId, Edit), String> {
+    let fields = tenant.as_object_mut().ok_or(r#"expected an object, such as {"id": "acme"}"#)?;
+    let id = match fields.remove("id") {
+        Some(Value::String(id)) => id,
+        Some(Value::Number(id)) => id.to_string(),
+        _ => return Err(r#"it has no "id""#.into()),
+    };
+    fields.retain(|name, value| match name.as_str() {
+        "fault" | "certificates" | "created_at" | "updated_at" => false,
+        "status" | "domains" | "settings" => !value.is_null(),
+        _ => true,
+    });
+    Ok((id.try_into()?, super::from_json(tenant)?))
+}

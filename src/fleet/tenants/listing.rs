@@ -1,0 +1,149 @@
+//! Finding tenants among those in memory, and showing one.
+
+use serde_json::{Value, json};
+
+use crate::{
+    registry::Index,
+    tenant::{Domain, Dsn, Status, Tenant, mask_json},
+};
+
+#[derive(Default)]
+pub(crate) struct Filter {
+    /// Part of an id, a name or a domain, in any letter case.
+    pub search: Option<String>,
+    pub status: Option<Status>,
+    /// The id that the page before ended with.
+    pub after: Option<String>,
+    pub limit: Option<usize>,
+}
+
+pub(crate) struct Page<'a> {
+    /// In the order of their ids.
+    pub tenants: Vec<&'a Tenant>,
+    /// How many match on all pages.
+    pub total: usize,
+    pub has_more: bool,
+}
+
+impl Filter {
+    /// One pass over the tenants, which holds no more than two pages of them.
+    pub fn page<'a>(&self, index: &'a Index) -> Page<'a> {
+        let search = self.search.as_deref().map(Search::new);
+        let (limit, after) = (self.limit.unwrap_or(usize::MAX), self.after.as_deref().unwrap_or_default());
+        let (mut tenants, mut total, mut later) = (Vec::new(), 0, 0);
+        let mut ceiling = None;
+        for tenant in index.iter() {
+            if self.status.is_some_and(|status| status != tenant.status())
+                || search.as_ref().is_some_and(|search| !search.finds(tenant))
+            {
+                continue;
+            }
+            total += 1;
+            if tenant.id_bytes() <= after.as_bytes() {
+                continue;
+            }
+            later += 1;
+            if ceiling.is_none_or(|ceiling| tenant.id_bytes() < ceiling) {
+                tenants.push(tenant);
+            }
+            if tenants.len() > limit.saturating_mul(2) {
+                ceiling =
+                    Some(tenants.select_nth_unstable_by_key(limit, |tenant| tenant.id_bytes()).1.id_bytes());
+                tenants.truncate(limit);
+            }
+        }
+        tenants.sort_unstable_by_key(|tenant| tenant.id_bytes());
+        tenants.truncate(limit);
+        Page { has_more: later > tenants.len(), tenants, total }
+    }
+}
+
+struct Search {
+    text: String,
+    /// An international name as domains are stored.
+    domain: Option<Domain>,
+}
+
+impl Search {
+    fn new(text: &str) -> Self {
+        Self { text: text.trim().to_lowercase(), domain: text.parse().ok().filter(|_| !text.is_ascii()) }
+    }
+
+    fn finds(&self, tenant: &Tenant) -> bool {
+        let wanted = self.text.as_bytes();
+        let holds = |text: &[u8]| {
+            wanted.is_empty() || text.windows(wanted.len()).any(|part| part.eq_ignore_ascii_case(wanted))
+        };
+        holds(tenant.id_bytes())
+            || tenant.domain_bytes().any(holds)
+            || tenant.given_name().is_some_and(|name| {
+                if name.is_ascii() {
+                    holds(name.as_bytes())
+                } else {
+                    name.to_lowercase().contains(&self.text)
+                }
+            })
+            || self
+                .domain
+                .as_ref()
+                .is_some_and(|domain| tenant.domains().any(|own| own.contains(domain.as_str())))
+    }
+}
+
+/// A tenant as `--json` and the API show it.
+pub(crate) fn view(tenant: &Tenant, show_secrets: bool) -> Value {
+    let mut settings = if tenant.settings().is_object() { tenant.settings().clone() } else { json!({}) };
+    if !show_secrets {
+        mask_json(&mut settings);
+    }
+    let show = |dsn: &Dsn| if show_secrets { dsn.expose().to_owned() } else { dsn.to_string() };
+    json!({
+        "id": tenant.id(),
+        "name": tenant.given_name(),
+        "status": tenant.status(),
+        "plan": tenant.plan(),
+        "upstream": tenant.upstream(),
+        "dsn": tenant.dsn().map(show),
+        "domains": tenant.domains().collect::<Vec<_>>(),
+        "settings": settings,
+        "fault": tenant.fault(),
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::registry::Registry;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn the_pages_hold_every_match_once_and_in_order(
+            ids in proptest::collection::btree_set("[a-c]{1,4}", 0..40), search in "[a-cA-C]{0,2}", limit in 1..6usize,
+        ) {
+            let registry = Registry::new();
+            let mut update = registry.update();
+            for id in &ids {
+                update.put(Tenant::sample(id, &[], Value::Null));
+            }
+            registry.commit(update);
+            let matches: Vec<_> = ids.into_iter().filter(|id| id.contains(&search.to_lowercase())).collect();
+
+            let (index, mut seen) = (registry.index(), Vec::new());
+            loop {
+                let filter = Filter { search: Some(search.clone()), status: None, after: seen.last().cloned(), limit: Some(limit) };
+                let page = filter.page(&index);
+                prop_assert_eq!(page.total, matches.len());
+                seen.extend(page.tenants.iter().map(|tenant| tenant.id().to_owned()));
+                if !page.has_more {
+                    break;
+                }
+                prop_assert_eq!(page.tenants.len(), limit);
+            }
+            prop_assert_eq!(seen, matches);
+        }
+    }
+}

@@ -1,0 +1,206 @@
+//! Tenants as CSV, the way spreadsheets save and open it.
+
+use std::{borrow::Cow, io::Write};
+
+use csv::{Reader, ReaderBuilder, StringRecord};
+use serde_json::Value;
+
+use super::{Edit, import::Entry};
+use crate::{
+    config::nearest,
+    tenant::{TenantId, clip},
+};
+
+const COLUMNS: [&str; 8] = ["id", "name", "status", "plan", "upstream", "dsn", "domains", "settings"];
+/// How many rows of title may stand above the header.
+const MAX_TITLE: usize = 20;
+/// A row that no text file holds, put last. An open quote swallows it.
+const END: &str = "\0";
+
+#[derive(PartialEq)]
+enum Column {
+    Field(&'static str),
+    Setting(String),
+    Unnamed,
+    Ignored,
+}
+
+/// `text` ends its lines with `\n`.
+pub(super) fn read(mut text: String) -> Result<Vec<Entry>, String> {
+    text.extend(["\n", END]);
+    let headers = [b'|', b'\t', b';', b','].into_iter().filter_map(|delimiter| {
+        let mut rows = reader(&text, delimiter).into_records();
+        let header = rows
+            .by_ref()
+            .take(MAX_TITLE + 1)
+            .flatten()
+            .find(|row| row.iter().any(|cell| plain(cell) == "id"))?;
+        Some((header, rows))
+    });
+    let (header, rows) = headers.max_by_key(|(header, _)| header.len()).ok_or_else(|| {
+        format!("no header row has a column `id`: name the columns, from among {}", COLUMNS.join(", "))
+    })?;
+    let columns = columns(&header).map_err(|why| format!("line {}: {why}", line(&text, &header)))?;
+
+    let mut entries = Vec::new();
+    for row in rows {
+        let row = row.map_err(|error| error.to_string())?;
+        let place = line(&text, &row);
+        if row.get(0) == Some(END) {
+            return Ok(entries);
+        }
+        if row.as_slice().ends_with(END) {
+            return Err(format!("line {place}: a quote opens here and never closes"));
+        }
+        if row != header && !row.iter().all(|cell| cell.trim().is_empty()) {
+            entries.push(Entry { place, edit: edit(&columns, &row) });
+        }
+    }
+    Err("a quote in the header never closes".into())
+}
+
+/// Takes tenants as [`super::view`] shows them.
+pub(crate) fn write(out: impl Write, tenants: impl Iterator<Item = Value>) -> std::io::Result<()> {
+    let unwrap_io = |error: csv::Error| match error.into_kind() {
+        csv::ErrorKind::Io(error) => error,
+        other => std::io::Error::other(format!("{other:?}")),
+    };
+    let mut writer = csv::Writer::from_writer(out);
+    writer.write_record(COLUMNS).map_err(unwrap_io)?;
+    for tenant in tenants {
+        let cells = COLUMNS.map(|column| match &tenant[column] {
+            Value::String(text) => defused(text).into_owned(),
+            Value::Array(domains) => {
+                defused(&domains.iter().filter_map(Value::as_str).collect::<Vec<_>>().join(" ")).into_owned()
+            }
+            Value::Object(settings) if !settings.is_empty() => tenant[column].to_string(),
+            _ => String::new(),
+        });
+        writer.write_record(cells).map_err(unwrap_io)?;
+    }
+    writer.flush()
+}
+
+fn reader(text: &str, delimiter: u8) -> Reader<&[u8]> {
+    ReaderBuilder::new().delimiter(delimiter).has_headers(false).flexible(true).from_reader(text.as_bytes())
+}
+
+/// The reader counts from before the empty lines that it skipped.
+fn line(text: &str, row: &StringRecord) -> u64 {
+    row.position().map_or(0, |start| {
+        let rest = &text.as_bytes()[usize::try_from(start.byte()).unwrap_or_default()..];
+        start.line() + rest.iter().take_while(|byte| **byte == b'\n').count() as u64
+    })
+}
+
+fn plain(heading: &str) -> String {
+    heading.trim().to_lowercase().replace([' ', '-'], "_")
+}
+
+fn columns(header: &StringRecord) -> Result<Vec<Column>, String> {
+    let mut columns = Vec::new();
+    for heading in header.iter().map(str::trim) {
+        let column = match &*plain(heading) {
+            "" => Column::Unnamed,
+            "created_at" | "updated_at" => Column::Ignored,
+            "domain" => Column::Field("domains"),
+            // Keys are case-sensitive, but capitals on `settings` too are a style of heading.
+            name if name.starts_with("settings.") => Column::Setting(
+                heading.strip_prefix("settings.").map_or_else(|| heading["settings.".len()..].to_lowercase(), String::from),
+            ),
+            name => Column::Field(COLUMNS.into_iter().find(|known| *known == name).ok_or_else(|| {
+                let (heading, hint) = (clip(heading), nearest(name, &COLUMNS));
+                format!("unknown column {heading:?}: remove it, or call it settings.KEY to keep it as a setting; {hint}")
+            })?),
+        };
+        if matches!(column, Column::Field(_) | Column::Setting(_)) && columns.contains(&column) {
+            return Err(format!("there are two columns {heading:?}: remove one"));
+        }
+        columns.push(column);
+    }
+    Ok(columns)
+}
+
+fn edit(columns: &[Column], row: &StringRecord) -> Result<(TenantId, Edit), String> {
+    let (mut id, mut edit, mut settings) = ("", Edit::default(), Vec::new());
+    for (index, cell) in row.iter().enumerate() {
+        let cell = restored(cell.trim());
+        match columns.get(index).unwrap_or(&Column::Unnamed) {
+            Column::Field("id") => id = cell,
+            Column::Field("name") => edit.name = Some(cell.into()),
+            Column::Field("plan") => edit.plan = Some(cell.into()),
+            Column::Field("upstream") => edit.upstream = Some(cell.into()),
+            Column::Field("dsn") => edit.dsn = Some(cell.into()),
+            Column::Field("domains") => {
+                let names = cell.split(|c: char| c.is_whitespace() || matches!(c, ',' | ';' | '|'));
+                edit.domains =
+                    Some(names.filter(|name| !name.is_empty()).map(str::parse).collect::<Result<_, _>>()?);
+            }
+            _ if cell.is_empty() => {}
+            Column::Field("status") => edit.status = Some(cell.to_lowercase().parse()?),
+            Column::Field(_) => match serde_json::from_str(cell) {
+                Ok(Value::Object(given)) => edit.settings = given,
+                _ => return Err(r#"settings must be a JSON object, such as {"locale":"de"}"#.into()),
+            },
+            Column::Setting(path) => settings.push((path, cell)),
+            Column::Ignored => {}
+            Column::Unnamed => {
+                return Err(format!(
+                    "column {} has no heading: give it one, or quote a value that holds the delimiter",
+                    index + 1
+                ));
+            }
+        }
+    }
+    for (path, text) in settings {
+        edit.set(path, text)?;
+    }
+    Ok((id.parse()?, edit))
+}
+
+/// A spreadsheet takes a cell that starts with an apostrophe as text.
+fn defused(text: &str) -> Cow<'_, str> {
+    if is_formula(text) { format!("'{text}").into() } else { text.into() }
+}
+
+fn restored(cell: &str) -> &str {
+    cell.strip_prefix('\'').filter(|text| is_formula(text)).unwrap_or(cell)
+}
+
+/// Looks past apostrophes, so that text which has its own comes back with them.
+fn is_formula(text: &str) -> bool {
+    let text = text.trim_start_matches('\'');
+    text.starts_with(['\t', '\r', '\n'])
+        || text.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use serde_json::json;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn exported_text_is_no_formula_and_comes_back_the_same(name in "[=+@'\",;a-][=+@'\",;é -]{0,5}[a'\"]") {
+            let mut file = Vec::new();
+            write(&mut file, [json!({ "id": "-a", "name": name, "settings": { "name": name } })].into_iter()).unwrap();
+            let text = String::from_utf8(file).unwrap();
+            for row in reader(&text, b',').records() {
+                prop_assert!(row.unwrap().iter().all(|cell| !cell.starts_with(['=', '+', '-', '@'])));
+            }
+            let (id, edit) = read(text).unwrap().remove(0).edit.unwrap();
+            prop_assert_eq!((id.as_str(), edit.name.as_deref()), ("-a", Some(&*name)));
+            prop_assert_eq!(&edit.settings["name"], &name);
+        }
+
+        #[test]
+        fn any_text_is_read_or_refused(text in "(id|İD|settings\\.|domains|[,;\"\n a.é]){0,20}") {
+            let lines = text.lines().count() as u64;
+            prop_assert!(read(text).unwrap_or_default().iter().all(|entry| (2..=lines).contains(&entry.place)));
+        }
+    }
+}
