@@ -6,7 +6,7 @@ use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode, header};
 use http_body_util::{BodyExt, Full, combinators::BoxBody};
 
-use crate::proxy::Refused;
+use crate::{fleet::tenants::Failure, proxy::Refused};
 
 pub(super) type Reply = Response<BoxBody<Bytes, Infallible>>;
 
@@ -31,9 +31,27 @@ pub(super) fn json(value: &serde_json::Value) -> Reply {
     typed("application/json", format!("{value}\n"))
 }
 
+pub(super) fn empty() -> Reply {
+    let mut reply = Reply::default();
+    *reply.status_mut() = StatusCode::NO_CONTENT;
+    reply
+}
+
+/// The answer to any method but the `allowed` ones.
+pub(super) fn only(allowed: &'static str) -> Reply {
+    let detail = format!("this route takes {allowed}");
+    let mut reply = Problem::new(StatusCode::METHOD_NOT_ALLOWED, "method_not_allowed", detail).into_reply();
+    reply.headers_mut().insert(header::ALLOW, HeaderValue::from_static(allowed));
+    reply
+}
+
 impl Problem {
     pub fn new(status: StatusCode, code: &'static str, detail: impl Into<String>) -> Self {
         Self { status, code, detail: detail.into() }
+    }
+
+    pub fn bad_request(detail: impl Into<String>) -> Self {
+        Self::new(StatusCode::BAD_REQUEST, "bad_request", detail)
     }
 
     pub fn into_reply(self) -> Reply {
@@ -54,5 +72,25 @@ impl From<Refused> for Problem {
     /// The token's holder is an operator, who may see the cause.
     fn from(Refused(refused): Refused) -> Self {
         Self::new(refused.refusal.status(), refused.refusal.code(), refused.cause.unwrap_or(refused.message))
+    }
+}
+
+impl From<Failure> for Problem {
+    fn from(failure: Failure) -> Self {
+        let (status, code) = match failure {
+            Failure::Invalid(_) => (StatusCode::UNPROCESSABLE_ENTITY, "invalid"),
+            Failure::Conflict(_) => (StatusCode::CONFLICT, "conflict"),
+            Failure::NoTenant(_) => (StatusCode::NOT_FOUND, "tenant_not_found"),
+            Failure::NoDomain(_) => (StatusCode::NOT_FOUND, "not_found"),
+            Failure::ReadOnly(_) => (StatusCode::CONFLICT, "read_only"),
+            Failure::Landlord(_) => (StatusCode::SERVICE_UNAVAILABLE, "landlord_unavailable"),
+        };
+        Self::new(status, code, failure.to_string())
+    }
+}
+
+impl From<tokio::task::JoinError> for Problem {
+    fn from(_: tokio::task::JoinError) -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", "the work ended early: see this node's log")
     }
 }
