@@ -4,9 +4,11 @@ mod console;
 mod context;
 mod events;
 mod explain;
+mod input;
 mod overview;
 mod query;
 mod reply;
+mod tenants;
 
 use std::{convert::Infallible, net::TcpListener, sync::Arc, time::Duration};
 
@@ -83,6 +85,13 @@ async fn route(node: &Arc<Node>, request: Request<Incoming>) -> Result<Reply, Pr
         (&Method::GET, ["v1", "tenants", id, "context"]) => {
             authorize(node, &request)?;
             explain::tenant(node, id).await
+        }
+        (&Method::GET, ["openapi.json"]) => {
+            Ok(reply::typed("application/json", include_str!("openapi.json")))
+        }
+        (_, ["v1", "tenants", ..]) => {
+            authorize(node, &request)?;
+            tenants::route(node, request).await
         }
         _ => Err(Problem::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")),
     }

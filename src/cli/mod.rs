@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod domain;
 mod explain;
 mod init;
 mod landlord;
@@ -10,6 +11,7 @@ mod run;
 mod selection;
 mod serve;
 mod snippet;
+mod tenant;
 
 use std::{io::Write, path::PathBuf, process::ExitCode, sync::Arc};
 
@@ -60,6 +62,10 @@ enum Command {
     Run(run::Arguments),
     /// Bring the tenants' databases up to date
     Migrate(migrate::Arguments),
+    /// Manage tenants
+    Tenant(tenant::Arguments),
+    /// Manage custom domains
+    Domain(domain::Arguments),
     /// Print config lines for the server in front of your app
     Snippet(snippet::Arguments),
     /// Print a shell's completion script
@@ -111,6 +117,8 @@ async fn run(command: Command, invocation: &Invocation) -> anyhow::Result<ExitCo
         Command::Landlord(command) => landlord::run(command, invocation).await?,
         Command::Run(arguments) => return run::run(arguments, invocation).await,
         Command::Migrate(arguments) => return migrate::run(arguments, invocation).await,
+        Command::Tenant(arguments) => tenant::run(arguments, invocation).await?,
+        Command::Domain(arguments) => domain::run(arguments, invocation).await?,
         Command::Snippet(arguments) => snippet::run(&arguments, invocation)?,
         Command::Completions { shell } => {
             let mut script = Vec::new();

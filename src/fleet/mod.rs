@@ -12,3 +12,5 @@ pub(crate) mod signals;
 
 pub(crate) use self::console::{Console, Fleet};
 use self::place::Place;
+
+pub(crate) mod tenants;

@@ -11,6 +11,7 @@ pub(crate) mod schema;
 mod setup;
 mod snapshot;
 mod verify;
+pub(crate) mod write;
 
 pub(crate) use self::{feed::Feed, setup::setup};
 use self::{postgres::Target, read::Reader};

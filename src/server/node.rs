@@ -33,7 +33,7 @@ pub(crate) struct Node {
     pub(super) config: ArcSwap<Config>,
     pub(super) pipeline: Arc<ArcSwap<Pipeline>>,
     /// The config at start, whose restart-only keys stay in force.
-    pub(super) first_config: Arc<Config>,
+    pub first_config: Arc<Config>,
     started: OnceLock<()>,
 }
 

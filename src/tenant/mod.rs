@@ -112,7 +112,7 @@ impl Tenant {
 
     /// The display name, or the id if there is none.
     pub fn name(&self) -> &str {
-        self.field(3).unwrap_or_else(|| self.id())
+        self.given_name().unwrap_or_else(|| self.id())
     }
 
     /// The name of the tenant's plan.
@@ -132,7 +132,7 @@ impl Tenant {
             .filter(|value| !value.is_null())
     }
 
-    pub(crate) fn stored_name(&self) -> Option<&str> {
+    pub(crate) fn given_name(&self) -> Option<&str> {
         self.field(3)
     }
 

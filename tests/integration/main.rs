@@ -5,11 +5,13 @@
 #[allow(dead_code, unused_imports)]
 mod harness;
 
+mod api;
 mod carrying;
 mod change;
 mod console;
 mod context;
 mod estate;
+mod import;
 mod landlord;
 mod lifecycle;
 mod limits;
@@ -17,3 +19,4 @@ mod migrate;
 mod provision;
 mod resolution;
 mod run;
+mod tenants;

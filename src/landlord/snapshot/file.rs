@@ -146,7 +146,7 @@ impl<'a> Line<'a> {
             id: tenant.id().into(),
             status: tenant.status(),
             domains: tenant.domains().map(Cow::from).collect(),
-            name: tenant.stored_name().map(Cow::from),
+            name: tenant.given_name().map(Cow::from),
             plan: tenant.plan().map(Cow::from),
             upstream: tenant.upstream().map(Cow::from),
             dsn: tenant.dsn().map(Dsn::expose).map(Cow::from),
