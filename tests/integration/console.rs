@@ -183,7 +183,7 @@ fn the_landlords_changes_are_streamed() {
 #[test]
 fn a_url_is_explained_as_the_command_does() {
     let proxy = Project::new(CONFIG).serve();
-    let target = "/v1/explain?url=http://example.test/a%3Fb&header=Accept:+*/*&header=X-Tenant-ID:+globex";
+    let target = "/v1/explain?url=http://example.test/a%3Fb&headers=Accept:+*/*%0D%0AX-Tenant-ID:+globex";
     let command = ["explain", "http://example.test/a?b", "-H", "X-Tenant-ID: globex", "--json"];
     let explained = proxy.api("GET", target, "");
     assert_eq!(explained.json(), proxy.project.run(&command).json());
@@ -198,11 +198,11 @@ fn a_bad_query_names_its_fault() {
     for (target, fault) in [
         ("/v1/explain", "`url`"),
         ("/v1/explain?url=ftp://a", "expected a URL"),
-        ("/v1/explain?url=a&url=b", "only once"),
+        ("/v1/explain?url=a&url=b", "url once"),
         ("/v1/explain?url=a&method=", "`method`"),
         ("/v1/explain?url=a&from=here", "`from`"),
-        ("/v1/explain?url=a&header=A:+b%0Ac", "Name: value"),
-        ("/v1/events?tennant=acme", "tennant"),
+        ("/v1/explain?url=a&headers=A:+b%0Ac", "Name: value"),
+        ("/v1/events?tennant=acme", "unknown parameter"),
     ] {
         let reply = proxy.api("GET", target, "");
         assert!(reply.status == 400 && reply.body.contains(fault), "{target}: {reply:?}");

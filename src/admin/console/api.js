@@ -7,7 +7,8 @@ export const session = {
   begin: (token) => sessionStorage.setItem(KEY, token.trim()),
   end(reason = "") {
     sessionStorage.removeItem(KEY);
-    dispatchEvent(new CustomEvent("signedout", { detail: reason }));
+    // Later, or a page that is still being built would replace the sign-in form.
+    queueMicrotask(() => dispatchEvent(new CustomEvent("signedout", { detail: reason })));
   },
 };
 

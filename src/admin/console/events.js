@@ -7,8 +7,10 @@ import { badge, card, muted, row, table, tenantLink } from "./widgets.js";
 
 const SHOWN = 100;
 const CHANGES = ["tenant_created", "tenant_updated", "tenant_deleted"];
+// A browser opens six connections to a host, so the streams of six tabs would stop the whole console.
+const otherTabs = new BroadcastChannel("tenantry-events");
 
-/** Follows one tenant, or all if it is null. `onChange` is called when the landlord changes one. */
+/** Follows one tenant, or all if it is null. `onChange` is called when one may have changed. */
 export function liveEvents(tenant, signal, onChange) {
   const state = html("span", { role: "status" }, badge("plain", "connecting"));
   const listing = table(["Time", "Event", "Tenant", "Detail", "Request"], []);
@@ -20,8 +22,14 @@ export function liveEvents(tenant, signal, onChange) {
   };
 
   repeat(signal, 2000, async () => {
+    if (document.hidden) return;
+    const givingWay = new AbortController();
+    otherTabs.onmessage = () => document.hidden && givingWay.abort();
+    otherTabs.postMessage("following");
     try {
-      const response = await open(tenant ? `events?${new URLSearchParams({ tenant })}` : "events", { signal });
+      const path = tenant ? `events?${new URLSearchParams({ tenant })}` : "events";
+      const response = await open(path, { signal: AbortSignal.any([signal, givingWay.signal]) });
+      onChange?.();
       state.replaceChildren(badge("good", "live"));
       for await (const events of batches(response)) {
         if (events.some(({ event }) => CHANGES.includes(event))) onChange?.();
@@ -30,7 +38,7 @@ export function liveEvents(tenant, signal, onChange) {
       }
       state.replaceChildren(badge("warn", "reconnecting"));
     } catch (error) {
-      state.replaceChildren(`${error.message} `, badge("warn", "reconnecting"));
+      state.replaceChildren(givingWay.signal.aborted ? "" : `${error.message} `, badge("warn", "reconnecting"));
     }
   });
   return card("Live events", [state, html("button", { onclick }, "Pause")], listing);

@@ -25,12 +25,15 @@ const ACTIONS = {
 
 export function tenantPage(id, signal) {
   const path = `tenants/${encodeURIComponent(id)}`;
-  const [problem, body] = [notice(), html("div", { class: "stack" })];
+  const [problem, body] = [notice(), html("div", {})];
+  let loads = 0;
 
   async function load() {
+    const turn = ++loads;
     const context = call(`${path}/context`, { signal }).then(headerList, (error) => notice(error.message));
     try {
-      body.replaceChildren(...render(await call(path, { signal }), await context, act));
+      const fresh = html("div", { class: "stack" }, render(await call(path, { signal }), await context, act));
+      if (turn === loads && !fresh.isEqualNode(body.firstChild)) body.replaceChildren(fresh);
     } catch (error) {
       problem.textContent = error.message;
     }
@@ -38,7 +41,7 @@ export function tenantPage(id, signal) {
 
   async function act(route) {
     const { warning } = ACTIONS[route];
-    const answer = warning ? await ask(body, id, ACTIONS[route]) : {};
+    const answer = warning ? await ask(body.parentNode, id, ACTIONS[route]) : {};
     if (!answer) return;
     problem.textContent = "";
     try {
@@ -50,9 +53,7 @@ export function tenantPage(id, signal) {
   }
 
   load();
-  // Another operator, or the app, may change the tenant meanwhile. A redraw would close an open question.
-  const events = liveEvents(id, signal, () => body.querySelector("dialog") || load());
-  return html("div", { class: "stack" }, problem, body, events);
+  return html("div", { class: "stack" }, problem, body, liveEvents(id, signal, load));
 }
 
 function render(tenant, context, act) {

@@ -74,6 +74,18 @@ inTab("the newest hundred events are shown", async (page) => {
   assert.equal(await rows.count(), 100);
 });
 
+inTab("more tabs than the browser has connections can be open", async (page) => {
+  for (let tab = page, opened = 0; opened < 7; tab = await page.context().newPage(), opened += 1) {
+    await tab.goto(link);
+    await follow(tab, "Tenants");
+    await follow(tab, "initech");
+    await shows(card(tab, "Live events"), /^live$/);
+    // Without a window, no tab is ever behind another.
+    await tab.evaluate(() => Object.defineProperty(document, "hidden", { value: true }));
+  }
+  await shows(card(page, "Live events"), "reconnecting");
+});
+
 inTab("a tenant of the config file cannot be suspended, and the page says why", async (page) => {
   await page.goto(link);
   await follow(card(page, "Busiest tenants"), "globex");

@@ -59,9 +59,10 @@ export class Tenantry {
 
 export function inTab(name, work) {
   test(name, async (context) => {
-    const page = await browser.newPage({ viewport: { width: 1200, height: 760 } });
-    context.after(() => page.close());
-    page.setDefaultTimeout(PATIENCE);
+    const profile = await browser.newContext({ viewport: { width: 1200, height: 760 } });
+    context.after(() => profile.close());
+    profile.setDefaultTimeout(PATIENCE);
+    const page = await profile.newPage();
     const [faults, origins] = [[], new Set()];
     page.on("pageerror", (error) => faults.push(error.message));
     page.on("request", (request) => origins.add(new URL(request.url()).origin));
