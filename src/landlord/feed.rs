@@ -85,7 +85,7 @@ impl Feed {
             let notified = Notify::new();
             let follow = self.follow(reader, has_log, &notified, outlet);
             let listen = listen(&self.listen_target, "tenantry", &notified);
-            runtime.block_on(async { tokio::join!(follow, listen, self.prune(has_log)) });
+            runtime.block_on(async { tokio::join!(follow, listen, self.prune(has_log), return_memory()) });
         })?;
         first_read.await?
     }
@@ -142,6 +142,15 @@ impl Feed {
             let _ = timeout(PRUNE_INTERVAL, prune).await;
             sleep(PRUNE_INTERVAL).await;
         }
+    }
+}
+
+/// A large read leaves some 40 bytes a tenant of freed buffers. The allocator gives those to the system
+/// only when it frees another page a while later, which a quiet node would never do.
+async fn return_memory() {
+    loop {
+        sleep(Duration::from_secs(1)).await;
+        drop(std::hint::black_box(Vec::<u8>::with_capacity(1 << 20)));
     }
 }
 
