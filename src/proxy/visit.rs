@@ -8,7 +8,6 @@ use std::{
 
 use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, Response, Uri, Version, header, request::Parts};
-use hyper::body::{Body, Incoming};
 
 use super::{
     Peer, Pipeline, Proxy, Refusal, Refused, Reply, ResponseBody, caching,
@@ -21,7 +20,7 @@ use crate::{
     resolve::Authority,
     telemetry::{Entry, diagnostics::Throttle},
     tenant::{MASK, Status},
-    upstream::{Lease, Outgoing, Pool, UploadWatch},
+    upstream::{Download, Lease, Pool, Upload},
 };
 
 /// nginx's status for a client that left before the response began.
@@ -32,8 +31,11 @@ pub(super) struct Visit {
     pub peer: Arc<Peer>,
     pub request_id: HeaderValue,
     pub route: Route,
+    pub upload: Option<Upload>,
     pub lease: Option<Lease>,
     pub bytes: u64,
+    /// Whether the response's last byte has been handed over.
+    pub is_answered: bool,
     /// How long the response may wait for the client, and for the app.
     pub patience: (Duration, Duration),
     pub flight: Option<Flight>,
@@ -44,7 +46,6 @@ pub(super) struct Visit {
     version: Version,
     accept: Option<HeaderValue>,
     caller: Option<(Authority, std::net::IpAddr)>,
-    upload: Upload,
     started: Instant,
     forwarded: Option<Instant>,
     responded: Option<Instant>,
@@ -52,14 +53,8 @@ pub(super) struct Visit {
     refused: Option<Refused>,
 }
 
-enum Upload {
-    Done,
-    Untouched,
-    Watched(UploadWatch),
-}
-
 impl Visit {
-    pub fn begin(proxy: Arc<Proxy>, peer: Arc<Peer>, head: &Parts, body: &Incoming) -> Box<Self> {
+    pub fn begin(proxy: Arc<Proxy>, peer: Arc<Peer>, head: &Parts, upload: Option<Upload>) -> Box<Self> {
         Box::new(Self {
             proxy,
             peer,
@@ -67,6 +62,7 @@ impl Visit {
             route: Route::default(),
             lease: None,
             bytes: 0,
+            is_answered: false,
             patience: (Duration::ZERO, Duration::ZERO),
             flight: None,
             booted: None,
@@ -75,7 +71,7 @@ impl Visit {
             version: head.version,
             accept: head.headers.get(header::ACCEPT).cloned(),
             caller: None,
-            upload: if body.is_end_stream() { Upload::Done } else { Upload::Untouched },
+            upload,
             started: Instant::now(),
             forwarded: None,
             responded: None,
@@ -112,8 +108,7 @@ impl Visit {
         self.booted.insert(booted).take_headers()
     }
 
-    pub fn forwarding(&mut self, pool: &Pool, body: &Outgoing) {
-        self.upload = body.watch().map_or(Upload::Done, Upload::Watched);
+    pub fn forwarding(&mut self, pool: &Pool) {
         self.patience.1 = pool.settings.stream_timeout.0;
         self.forwarded = Some(Instant::now());
     }
@@ -138,9 +133,9 @@ impl Visit {
                 if let Some(binding) = &routing.bootstrappers.cookie_binding {
                     binding.seal(&mut head.headers, self.route.tenant.as_ref());
                 }
-                (head, Ok(body), tunnel)
+                (head, body, tunnel)
             }
-            Ok(Reply::Own(response)) => (response.into_parts().0, Err(Bytes::new()), None),
+            Ok(Reply::Own(response)) => (response.into_parts().0, Download::Whole(Bytes::new()), None),
             Err(refused) => {
                 let is_browser = self
                     .accept
@@ -151,14 +146,15 @@ impl Visit {
                     .render(&refused, self.request_id.to_str().unwrap_or_default(), is_browser)
                     .into_parts();
                 self.refused = Some(refused);
-                (head, Err(if self.method == Method::HEAD { Bytes::new() } else { page }), None)
+                (head, Download::Whole(if self.method == Method::HEAD { Bytes::new() } else { page }), None)
             }
         };
         // What a bypass of maintenance shows is for that client alone.
         let is_bypass =
             self.route.tenant.as_ref().is_some_and(|tenant| tenant.status() == Status::Maintenance);
         if (routing.resolvers.add_vary(self.route.consulted, &mut head.headers) || is_bypass)
-            && source.is_ok()
+            && self.refused.is_none()
+            && self.lease.is_some()
         {
             caching::make_private(&mut head.headers);
         }
@@ -168,21 +164,16 @@ impl Visit {
         if self.must_close() {
             head.headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
-        let body = match (source, tunnel) {
-            (_, Some(tunnel)) => tunnel.open(&mut head, self),
-            (Ok(body), None) => ResponseBody::relay(body, self),
-            (Err(page), None) => ResponseBody::page(page, Some(self)),
+        let body = match tunnel {
+            Some(tunnel) => tunnel.open(&mut head, source, self),
+            None => ResponseBody::new(source, self),
         };
         Response::from_parts(head, body)
     }
 
     /// An HTTP/1 connection is kept only if it is known where the next request starts.
     fn must_close(&self) -> bool {
-        let is_read = match &self.upload {
-            Upload::Done => true,
-            Upload::Untouched => false,
-            Upload::Watched(watch) => watch.is_complete(),
-        };
+        let is_read = self.upload.as_ref().is_none_or(Upload::is_complete);
         self.version != Version::HTTP_2 && (!is_read || self.peer.is_surplus)
     }
 
@@ -231,6 +222,9 @@ impl Drop for Visit {
     fn drop(&mut self) {
         static REPORTS: Throttle = Throttle::new();
 
+        if let Some(upload) = &self.upload {
+            upload.end(self.is_answered && self.version == Version::HTTP_2);
+        }
         let (pipeline, tenant) = (self.proxy.pipeline.load(), self.route.tenant.as_ref());
         if let (Some(booted), Some(tenant)) = (self.booted.take(), tenant) {
             drop(booted);
