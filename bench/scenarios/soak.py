@@ -28,7 +28,7 @@ CYCLE_SECONDS = 60
 RELOAD_SECONDS = 1
 # Long enough for a node to close its unused upstream connections.
 REST_SECONDS = 1.5
-MEMORY_SLACK_MIB = 8
+MEMORY_SLACK_MIB = 4
 DESCRIPTOR_SLACK = 4
 
 

@@ -12,6 +12,9 @@ from harness.client import fetch
 from harness.process import PROXY_CORE, Process, free_port, is_listening, new_folder, output_of
 from harness.work import context
 
+# Huge pages and the freed memory that the allocator keeps swing by 10 MiB, which would hide a small leak.
+EXACT_MEMORY = ["MIMALLOC_ALLOW_THP=0", "MIMALLOC_PURGE_DELAY=0"]
+
 
 class Victim(ABC):
     name: str
@@ -61,7 +64,9 @@ class Node(Child):
 
     def start(self) -> None:
         self._configure()
-        self.process = Process(["taskset", "--cpu-list", PROXY_CORE, self.binary, "serve"], self.folder)
+        self.process = Process(
+            ["env", *EXACT_MEMORY, "taskset", "--cpu-list", PROXY_CORE, self.binary, "serve"], self.folder
+        )
         self.process.wait_until(
             lambda: is_listening(self.admin_port) and fetch(self.admin_port, "/readyz").status == 200,
             self.name,
