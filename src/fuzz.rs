@@ -1,4 +1,4 @@
-//! What the fuzz targets check. Built only under cargo-fuzz.
+//! What the fuzz targets check. Built only for them and for tests.
 
 use http::{HeaderValue, Request};
 
@@ -6,6 +6,7 @@ use crate::{
     proxy::{Caller, Peer},
     resolve::Authority,
     tenant::{Domain, Record, Template, Tenant, UrlParts, mask_url},
+    upstream::read_response,
 };
 
 /// A host that is accepted is plain lower-case ASCII, and reads the same a second time.
@@ -66,4 +67,26 @@ pub fn forwarding(bytes: &[u8]) {
         Caller::identify(&head, &peer, &trusted, false)
             .is_ok_and(|caller| caller.client.to_string() == "192.0.2.7")
     );
+}
+
+/// An app's response reads the same whether it arrives at once or byte by byte.
+pub fn response(bytes: &[u8]) {
+    assert_eq!(read_response(bytes, 1).ok(), read_response(bytes, bytes.len().max(1)).ok());
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn the_fuzzers_claims_hold(text in r"(\{name\}|a://|\[::1\]|10\.0\.0\.2|[aZ1.:,@/{}\n\x00é]){0,12}") {
+            super::authority(text.as_bytes());
+            super::template(&text);
+            super::forwarding(text.as_bytes());
+            super::response(format!("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n{text}").as_bytes());
+        }
+    }
 }

@@ -9,7 +9,8 @@ mod cli;
 mod config;
 mod events;
 mod fleet;
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
 pub mod fuzz;
 mod landlord;
 mod proxy;

@@ -22,7 +22,7 @@ use bytes::Bytes;
 use http::{HeaderValue, Request, Response, header, request::Parts};
 use hyper::body::{Body, Incoming};
 
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
 pub(crate) use self::forwarding::Caller;
 pub(crate) use self::{
     body::ResponseBody,

@@ -13,6 +13,8 @@ mod upload;
 
 use std::{collections::BTreeMap, sync::Arc};
 
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::http1::read_response;
 pub(crate) use self::{
     conduit::Conduit,
     download::Download,

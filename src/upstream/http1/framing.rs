@@ -93,43 +93,46 @@ fn take(input: &mut Bytes, left: &mut u64) -> Bytes {
     taken
 }
 
+/// The body, the number of its trailers, and the unused rest.
+#[cfg(any(test, fuzzing))]
+type Ended = (Vec<u8>, usize, Vec<u8>);
+
+/// Reads a response that arrives `step` bytes at a time. `None` if it has not ended.
+#[cfg(any(test, fuzzing))]
+pub(crate) fn read_response(bytes: &[u8], step: usize) -> io::Result<Option<Ended>> {
+    let (mut request, ()) = http::Request::new(()).into_parts();
+    let (mut input, mut framing, mut body, mut trailers) = (Bytes::new(), None::<Framing>, Vec::new(), 0);
+    let mut pieces = bytes.chunks(step);
+    while let Some(piece) = pieces.next() {
+        input = [&input, piece].concat().into();
+        if framing.is_none() {
+            framing = head::parse(&mut input, &mut request)?.map(|answer| answer.framing);
+        }
+        while let Some(framing) = &mut framing {
+            match framing.decode(&mut input)? {
+                Decoded::Frame(frame) => match frame.into_data() {
+                    Ok(data) => body.extend(data),
+                    Err(frame) => trailers += frame.trailers_ref().map_or(0, http::HeaderMap::len),
+                },
+                Decoded::Incomplete => break,
+                Decoded::End => {
+                    return Ok(Some((
+                        body,
+                        trailers,
+                        input.iter().chain(pieces.flatten()).copied().collect(),
+                    )));
+                }
+            }
+        }
+    }
+    Ok(None)
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::{collection::vec, prelude::*};
 
     use super::*;
-
-    /// The body, the number of its trailers, and the unused rest.
-    type Ended = (Vec<u8>, usize, Vec<u8>);
-
-    fn read(bytes: &[u8], step: usize) -> io::Result<Option<Ended>> {
-        let (mut request, ()) = http::Request::new(()).into_parts();
-        let (mut input, mut framing, mut body, mut trailers) = (Bytes::new(), None::<Framing>, Vec::new(), 0);
-        let mut pieces = bytes.chunks(step);
-        while let Some(piece) = pieces.next() {
-            input = [&input, piece].concat().into();
-            if framing.is_none() {
-                framing = head::parse(&mut input, &mut request)?.map(|answer| answer.framing);
-            }
-            while let Some(framing) = &mut framing {
-                match framing.decode(&mut input)? {
-                    Decoded::Frame(frame) => match frame.into_data() {
-                        Ok(data) => body.extend(data),
-                        Err(frame) => trailers += frame.trailers_ref().unwrap().len(),
-                    },
-                    Decoded::Incomplete => break,
-                    Decoded::End => {
-                        return Ok(Some((
-                            body,
-                            trailers,
-                            input.iter().chain(pieces.flatten()).copied().collect(),
-                        )));
-                    }
-                }
-            }
-        }
-        Ok(None)
-    }
 
     proptest! {
         #![proptest_config(crate::seeded())]
@@ -149,9 +152,9 @@ mod tests {
             } else {
                 message.extend([format!("Content-Length: {}\r\n\r\n", body.len()).as_bytes(), &body].concat());
             }
-            prop_assert_eq!(read(&message[..cut.index(message.len())], step).unwrap(), None);
+            prop_assert_eq!(read_response(&message[..cut.index(message.len())], step).unwrap(), None);
             message.extend(b"next");
-            prop_assert_eq!(read(&message, step).unwrap(), Some((body, has_trailer.into(), b"next".to_vec())));
+            prop_assert_eq!(read_response(&message, step).unwrap(), Some((body, has_trailer.into(), b"next".to_vec())));
         }
     }
 
@@ -167,7 +170,7 @@ mod tests {
             "0\r\n: x\r\n\r\n",
         ] {
             let message = format!("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n{body}");
-            assert!(read(message.as_bytes(), 7).is_err(), "{body:?}");
+            assert!(read_response(message.as_bytes(), 7).is_err(), "{body:?}");
         }
     }
 }

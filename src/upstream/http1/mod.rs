@@ -24,6 +24,8 @@ use http_body::{Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 use tokio_util::either::Either;
 
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::framing::read_response;
 pub(crate) use self::wire::{Transport, Wire};
 use self::{
     framing::{Decoded, Framing},
