@@ -41,7 +41,9 @@ pub(super) async fn run(arguments: Arguments, invocation: &Invocation) -> anyhow
 
     let (tenants, loaded) = match landlord::load(config).await {
         Ok(registry) => (
-            select(&registry, named, |tenant| matches!(tenant.status(), Status::Active | Status::Maintenance))?,
+            select(&registry, named, |tenant| {
+                matches!(tenant.status(), Status::Active | Status::Maintenance)
+            })?,
             Ok(format!("lists {} tenants", registry.index().len())),
         ),
         Err(error) => (Vec::new(), Err(error)),

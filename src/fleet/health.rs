@@ -45,9 +45,14 @@ pub(crate) async fn upstreams(upstreams: &Upstreams, wanted: impl Fn(&str) -> bo
 async fn pool(pool: &Pool) -> Vec<Check> {
     let endpoints = pool.endpoints();
     let probes = join_all(endpoints.iter().map(|endpoint| pool.probe(endpoint))).await;
-    let passed = if pool.settings.health.is_some() { "passes its health check" } else { "accepts connections" };
+    let passed =
+        if pool.settings.health.is_some() { "passes its health check" } else { "accepts connections" };
     let found = endpoints.iter().zip(probes).map(|(endpoint, probe)| (&endpoint.label, probe));
-    let lost = pool.settings.servers.iter().filter(|server| endpoints.iter().all(|endpoint| endpoint.server != **server));
+    let lost = pool
+        .settings
+        .servers
+        .iter()
+        .filter(|server| endpoints.iter().all(|endpoint| endpoint.server != **server));
     let lost = lost.map(|server| (&server.host, Err("the name does not resolve".into())));
     let check = |(name, result): (_, Result<(), String>)| {
         let result = result.map(|()| passed.into()).map_err(anyhow::Error::msg);

@@ -16,7 +16,8 @@ fn failures(report: &Value) -> Vec<String> {
 
 #[test]
 fn each_tenant_that_cannot_be_served_is_named_with_the_cause() {
-    for (driver, missing) in [(DATABASES, "_bare\" does not exist"), (SCHEMAS, "tenant_bare does not exist")] {
+    for (driver, missing) in [(DATABASES, "_bare\" does not exist"), (SCHEMAS, "tenant_bare does not exist")]
+    {
         let estate = Estate::new(driver, &[FILES]);
         estate.run("migrate --provision").ok();
         assert!(estate.run("health").ok().ends_with("4 checks passed, 0 failed\n"));
@@ -27,7 +28,8 @@ fn each_tenant_that_cannot_be_served_is_named_with_the_cause() {
                 ('wrong', 'maintenance', NULL, '{"database": {"password": "hunter2?"}}')"#,
         );
         let failed = failures(&estate.report("health", 1));
-        let expected = [("bare", missing), ("lost", "is no pool"), ("wrong", "password authentication failed")];
+        let expected =
+            [("bare", missing), ("lost", "is no pool"), ("wrong", "password authentication failed")];
         assert_eq!(failed.len(), 3, "{failed:?}");
         for (line, (id, why)) in failed.iter().zip(expected) {
             assert!(line.starts_with(&format!("tenant {id} ")) && line.contains(why), "{line}");
@@ -42,7 +44,10 @@ fn upstreams_are_probed_even_when_the_landlord_fails() {
         client.head().ok();
         client.write("HTTP/1.1 503 Unavailable\r\nContent-Length: 0\r\n\r\n");
     });
-    let estate = Estate::new("", &[&format!("upstreams.sick = {{ servers = [{:?}], health.path = '/up' }}", sick.url())]);
+    let estate = Estate::new(
+        "",
+        &[&format!("upstreams.sick = {{ servers = [{:?}], health.path = '/up' }}", sick.url())],
+    );
     estate.run("health --tenant acme").ok();
     estate.sql("DROP SCHEMA tenantry CASCADE");
     let failed = failures(&estate.report("health", 1));
@@ -59,5 +64,8 @@ fn another_engine_is_probed_as_far_as_its_port() {
         server.local_addr().unwrap()
     ));
     let said = project.run(&["health", "--tenant", "acme", "--tenant", "globex"]).ok();
-    assert!(said.contains("the login is not tried") && said.contains("sqlite database is not probed"), "{said}");
+    assert!(
+        said.contains("the login is not tried") && said.contains("sqlite database is not probed"),
+        "{said}"
+    );
 }

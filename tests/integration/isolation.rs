@@ -9,11 +9,15 @@ use crate::{
 };
 
 const TENANTS: [&str; 2] = ["acme", "globex"];
-const OWN_PASSWORDS: &str =
-    "UPDATE tenantry.tenants SET settings = jsonb_build_object('database', jsonb_build_object('password', 'p@ss/w#rd'))";
+const OWN_PASSWORDS: &str = "UPDATE tenantry.tenants SET settings = jsonb_build_object('database', jsonb_build_object('password', 'p@ss/w#rd'))";
 
 fn sent(client: &mut Client, id: &str, header: &str) -> String {
-    client.get(&format!("{id}.example.test"), "/").seen().header(&format!("x-tenant-{header}")).unwrap().into()
+    client
+        .get(&format!("{id}.example.test"), "/")
+        .seen()
+        .header(&format!("x-tenant-{header}"))
+        .unwrap()
+        .into()
 }
 
 fn psql(dsn: &str, sql: &str) -> Ran {
@@ -26,7 +30,10 @@ fn assert_apart(client: &mut Client, insert: &str) {
     for round in 1..=3 {
         for id in TENANTS {
             let session = pool.entry(sent(client, id, "db-dsn")).or_insert_with_key(|dsn| Session::open(dsn));
-            assert_eq!(session.sql("SELECT rolsuper OR rolbypassrls FROM pg_roles WHERE rolname = user"), ["f"]);
+            assert_eq!(
+                session.sql("SELECT rolsuper OR rolbypassrls FROM pg_roles WHERE rolname = user"),
+                ["f"]
+            );
             session.sql(&insert.replace("@ID", id));
             assert_eq!(session.sql(&format!("UPDATE notes SET body = '{id}' RETURNING 1")).len(), round);
             // As a pool cleans a connection before it lends it again.
@@ -34,7 +41,10 @@ fn assert_apart(client: &mut Client, insert: &str) {
         }
     }
     for id in TENANTS {
-        assert_eq!(psql(&sent(client, id, "db-dsn"), "SELECT body FROM notes").ok(), format!("{id}\n").repeat(3));
+        assert_eq!(
+            psql(&sent(client, id, "db-dsn"), "SELECT body FROM notes").ok(),
+            format!("{id}\n").repeat(3)
+        );
     }
 }
 
@@ -71,7 +81,8 @@ fn policies_keep_tenants_of_a_shared_database_apart() {
     let proxy = estate.project.serve();
     assert_apart(&mut proxy.connect(), "INSERT INTO notes (tenant_id) VALUES ('@ID')");
     let acme = Session::open(&sent(&mut proxy.connect(), "acme", "db-dsn"));
-    for write in ["INSERT INTO notes (tenant_id) VALUES ('globex')", "UPDATE notes SET tenant_id = 'globex'"] {
+    for write in ["INSERT INTO notes (tenant_id) VALUES ('globex')", "UPDATE notes SET tenant_id = 'globex'"]
+    {
         assert!(acme.try_sql(write).unwrap_err().contains("row-level security"), "{write}");
     }
     acme.sql("DELETE FROM notes");
@@ -86,7 +97,8 @@ fn one_pooled_connection_serves_each_tenant_by_its_header_and_then_none() {
         let proxy = estate.project.serve();
         let mut client = proxy.connect();
         let session = Session::open(&estate.fill("postgres://@NAME_app:hunter2@@SERVER/@NAME_data"));
-        let unscoped = || session.try_sql("SELECT 1 FROM notes").map_err(|why| why.contains("does not exist"));
+        let unscoped =
+            || session.try_sql("SELECT 1 FROM notes").map_err(|why| why.contains("does not exist"));
         for round in 1..=2 {
             for id in TENANTS {
                 assert!([Ok(vec![]), Err(true)].contains(&unscoped()));
@@ -129,7 +141,13 @@ fn a_tenant_is_refused_rather_than_sent_to_data_that_is_not_its_own() {
     estate.sql(OWN_PASSWORDS);
     let proxy = estate.project.serve();
     let long = "a".repeat(63);
-    for (driver, id) in [(&*by_id, "tenantry"), (&by_id, "pg_catalog"), (SCHEMAS, &long), (DATABASES, &long), (&by_password, "acme")] {
+    for (driver, id) in [
+        (&*by_id, "tenantry"),
+        (&by_id, "pg_catalog"),
+        (SCHEMAS, &long),
+        (DATABASES, &long),
+        (&by_password, "acme"),
+    ] {
         proxy.reload(&estate.fill(&format!("bootstrappers = [{driver}]")));
         let reply = proxy.get_with("127.0.0.1", "/", &[&format!("X-Tenant-ID: {id}")]);
         assert_eq!(reply.outcome(), "bootstrap_failed", "{id} under {driver}");

@@ -86,8 +86,14 @@ fn an_edited_file_is_refused_but_one_saved_another_way_is_not() {
     let estate = schemas();
     estate.file("001_notes.sql", "\u{feff}CREATE TABLE notes (id serial PRIMARY KEY, body text);\r\n\r\n");
     estate.run("migrate").ok();
+    estate.file("002_seed.sql", "SELECT\u{a0}1");
+    estate.run("migrate").fails(1, "such as a no-break space");
+    estate.file("002_seed.sql", "SELECT \t\n1");
+    estate.run("migrate").ok();
+    estate.file("002_seed.sql", "SELECT\n1");
+    estate.run("migrate").ok();
     estate.file("001_notes.sql", "CREATE TABLE notes (id bigserial PRIMARY KEY, body text);");
-    estate.file("002_seed.sql", "INSERT INTO notes DEFAULT VALUES");
+    estate.file("003_seed.sql", "INSERT INTO notes DEFAULT VALUES");
     estate.run("migrate").fails(1, "001_notes.sql has changed since it was applied");
     assert_eq!(notes(&estate), ["0", "0"]);
 }

@@ -26,7 +26,8 @@ const BLOG: &str = r#"
     INSERT INTO hits VALUES (1, 1, 1), (2, 1, 2);
     INSERT INTO referenced VALUES (1, 1), (2, 1);
 "#;
-const TABLES: [&str; 7] = ["blogs", r#""Odd ""Users""""#, "posts", "comments", "hits", "hits_1", "referenced"];
+const TABLES: [&str; 7] =
+    ["blogs", r#""Odd ""Users""""#, "posts", "comments", "hits", "hits_1", "referenced"];
 
 fn with_tables(sql: &str) -> Estate {
     let estate = Estate::new(SHARED, &[FILES]);
@@ -47,7 +48,10 @@ fn policies_follow_foreign_keys_through_cycles_and_partitions() {
     estate.run("rls check").fails(1, "table public.comments is unprotected");
     estate.run("rls apply").ok();
     let report = estate.report("rls check", 0);
-    assert_eq!(report["databases"][0]["common_tables"], json!(["public.countries", "public.tenantry_migrations"]));
+    assert_eq!(
+        report["databases"][0]["common_tables"],
+        json!(["public.countries", "public.tenantry_migrations"])
+    );
     assert_eq!(estate.report("rls apply", 0)["databases"][0]["statements"], json!([]));
 
     for (id, rows) in [("acme", &["1"][..]), ("glob", &["2"]), ("globex", &[]), ("", &[])] {
@@ -100,7 +104,9 @@ fn ids_match_a_column_of_any_type_exactly() {
     estate.run("rls apply").ok();
     estate.run("rls check").ok();
     let plain = UUID.replace('-', "");
-    for (table, own, other) in [("numbers", "1", "01"), ("uuids", UUID, &plain), ("slugs", "acme", "acme2"), ("padded", "acme", "a")] {
+    for (table, own, other) in
+        [("numbers", "1", "01"), ("uuids", UUID, &plain), ("slugs", "acme", "acme2"), ("padded", "acme", "a")]
+    {
         let rows = |id| session(&estate, id).sql(&format!("SELECT 1 FROM {table}")).len();
         assert_eq!([own, other, ""].map(rows), [1, 0, 0], "{table}");
     }
@@ -113,7 +119,10 @@ fn the_check_names_each_weakened_policy_and_apply_mends_it() {
     for (change, problem) in [
         ("ALTER TABLE blogs DISABLE ROW LEVEL SECURITY", "blogs is unprotected:"),
         ("ALTER TABLE blogs NO FORCE ROW LEVEL SECURITY", "blogs is unprotected from its owner"),
-        ("ALTER POLICY tenantry ON blogs USING (true) WITH CHECK (true)", "blogs has a policy that was altered"),
+        (
+            "ALTER POLICY tenantry ON blogs USING (true) WITH CHECK (true)",
+            "blogs has a policy that was altered",
+        ),
         ("ALTER POLICY tenantry ON posts WITH CHECK (true)", "posts has a policy that was altered"),
         ("CREATE POLICY published ON blogs USING (id > 0)", "blogs has another permissive policy"),
         ("DROP POLICY published ON blogs", "blogs has no permissive policy left"),
@@ -133,11 +142,32 @@ fn the_check_names_roles_and_views_that_bypass_the_policies() {
     estate.run("rls apply").ok();
     let grant = "GRANT SELECT ON v TO @NAME_app";
     for (change, problem, undo) in [
-        ("ALTER ROLE @NAME_app SUPERUSER", "_app bypasses policies as a superuser", "ALTER ROLE @NAME_app NOSUPERUSER"),
-        ("ALTER ROLE @NAME_app BYPASSRLS", "_app bypasses policies: take", "ALTER ROLE @NAME_app NOBYPASSRLS"),
-        ("ALTER ROLE @NAME_app SET tenantry.tenant_id = acme", "has a default", "ALTER ROLE @NAME_app RESET ALL"),
+        (
+            "CREATE TABLE v (id int); ALTER TABLE blogs INHERIT v",
+            "public.v shows all rows of its child",
+            "ALTER TABLE blogs NO INHERIT v; DROP TABLE v",
+        ),
+        (
+            "ALTER ROLE @NAME_app SUPERUSER",
+            "_app bypasses policies as a superuser",
+            "ALTER ROLE @NAME_app NOSUPERUSER",
+        ),
+        (
+            "ALTER ROLE @NAME_app BYPASSRLS",
+            "_app bypasses policies: take",
+            "ALTER ROLE @NAME_app NOBYPASSRLS",
+        ),
+        (
+            "ALTER ROLE @NAME_app SET tenantry.tenant_id = acme",
+            "has a default",
+            "ALTER ROLE @NAME_app RESET ALL",
+        ),
         (&format!("CREATE VIEW v AS TABLE posts; {grant}"), "view public.v shows", "DROP VIEW v"),
-        (&format!("CREATE MATERIALIZED VIEW v AS TABLE own; {grant}"), "materialized view public.v", "DROP MATERIALIZED VIEW v"),
+        (
+            &format!("CREATE MATERIALIZED VIEW v AS TABLE own; {grant}"),
+            "materialized view public.v",
+            "DROP MATERIALIZED VIEW v",
+        ),
     ] {
         estate.sql_in("data", change);
         estate.run("rls check").fails(1, problem);

@@ -73,8 +73,9 @@ impl Migration {
         if in_transaction {
             unwrap_transaction(&mut statements)?;
         }
-        // Editors and checkouts change line ends and the space at either end of a file.
-        let checksum = hex::encode(digest(&SHA256, sql.trim().as_bytes()));
+        // Editors and checkouts change line ends and the space before them.
+        let lines: Vec<_> = sql.trim().lines().map(str::trim_end).collect();
+        let checksum = hex::encode(digest(&SHA256, lines.join("\n").as_bytes()));
         Ok(Self { version, name, checksum, in_transaction, statements })
     }
 }

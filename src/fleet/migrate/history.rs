@@ -128,11 +128,15 @@ fn explain(migration: &Migration, statement: &Statement, error: tokio_postgres::
     };
     let before = if let Some(ErrorPosition::Original(at)) = cause.position() { *at as usize } else { 0 };
     let line = statement.line + statement.text.chars().take(before).filter(|c| *c == '\n').count();
+    let is_invisible = |c: char| (c.is_whitespace() || c.is_control()) && !c.is_ascii_whitespace();
     let advice = match *cause.code() {
         SqlState::ACTIVE_SQL_TRANSACTION => " (add the line `-- tenantry:no-transaction` to the file)",
         SqlState::INSUFFICIENT_PRIVILEGE if cause.message().contains("row-level security") => {
             " (give migrate.url a role with BYPASSRLS, or put the statement between \
              ALTER TABLE ... NO FORCE ROW LEVEL SECURITY and ALTER TABLE ... FORCE ROW LEVEL SECURITY)"
+        }
+        SqlState::SYNTAX_ERROR if statement.text.contains(is_invisible) => {
+            " (the statement holds an invisible character, such as a no-break space: retype it)"
         }
         _ if !migration.in_transaction => " (the statements before it stay applied, and will run again)",
         _ => "",

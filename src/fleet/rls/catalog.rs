@@ -22,6 +22,8 @@ pub(super) struct Table {
     pub column: Option<Column>,
     pub policy: Option<Policy>,
     pub keys: Vec<ForeignKey>,
+    /// The tables that it is a partition or an heir of.
+    pub ancestors: Vec<Oid>,
 }
 
 pub(super) struct Column {
@@ -53,6 +55,7 @@ const TABLES: &str = "
             WHERE e.oid IN (c.oid, pg_partition_root(c.oid))
             AND ARRAY[e.relname::text, s.nspname || '.' || e.relname] && $3) AS is_excluded,
         relrowsecurity, relforcerowsecurity,
+        ARRAY(SELECT inhparent FROM pg_inherits WHERE inhrelid = c.oid) AS ancestors,
         EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid AND polname <> $2) AS has_other_policy,
         EXISTS (SELECT FROM pg_policy WHERE polrelid = c.oid AND polname <> $2 AND polpermissive)
             AS has_other_permissive,
@@ -98,9 +101,15 @@ const VIEWS: &str = "
     WHERE leaks AND has_any_column_privilege(c.oid, 'SELECT, INSERT, UPDATE')
         AND NOT ARRAY[relname::text, nspname || '.' || relname] && $2 ORDER BY 1";
 
-pub(super) async fn tables(client: &Client, column: &str, exclude: &[String]) -> anyhow::Result<BTreeMap<Oid, Table>> {
+pub(super) async fn tables(
+    client: &Client,
+    column: &str,
+    exclude: &[String],
+) -> anyhow::Result<BTreeMap<Oid, Table>> {
     let mut tables = BTreeMap::new();
-    let rows = client.query_typed(TABLES, &[(&column, Type::NAME), (&NAME, Type::NAME), (&exclude, Type::TEXT_ARRAY)]).await?;
+    let rows = client
+        .query_typed(TABLES, &[(&column, Type::NAME), (&NAME, Type::NAME), (&exclude, Type::TEXT_ARRAY)])
+        .await?;
     for row in rows {
         let column = match row.try_get("column_name")? {
             Some(name) => Some(Column { name, kind: row.try_get("column_kind")? }),
@@ -126,6 +135,7 @@ pub(super) async fn tables(client: &Client, column: &str, exclude: &[String]) ->
             column,
             policy,
             keys: Vec::new(),
+            ancestors: row.try_get("ancestors")?,
         };
         tables.insert(row.try_get("oid")?, table);
     }
@@ -160,7 +170,9 @@ pub(super) async fn ways_around(
         found.push(format!("role {role} bypasses policies: take BYPASSRLS from it"));
     }
     if row.try_get(3)? {
-        found.push(format!("role {role} has a default for {setting}, so a session with no tenant sees rows: reset it"));
+        found.push(format!(
+            "role {role} has a default for {setting}, so a session with no tenant sees rows: reset it"
+        ));
     }
     for row in client.query_typed(VIEWS, &[(&tables, Type::OID_ARRAY), (&exclude, Type::TEXT_ARRAY)]).await? {
         let view: &str = row.try_get(0)?;
@@ -174,7 +186,11 @@ pub(super) async fn ways_around(
 }
 
 /// Whether two conditions on a table are one, however they are spelled: Postgres prints both.
-pub(super) async fn is_same_condition(client: &Client, table: &str, conditions: [&str; 2]) -> anyhow::Result<bool> {
+pub(super) async fn is_same_condition(
+    client: &Client,
+    table: &str,
+    conditions: [&str; 2],
+) -> anyhow::Result<bool> {
     let mut printed = Vec::new();
     for condition in conditions {
         let create = format!("CREATE TEMPORARY VIEW tenantry_probe AS SELECT FROM {table} WHERE {condition}");

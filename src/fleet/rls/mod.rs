@@ -37,7 +37,8 @@ pub(crate) struct Report {
 
 /// The Postgres setting that names the tenant.
 pub(crate) fn setting(fleet: Fleet<'_>) -> Result<&str, ConfigError> {
-    let fix = "row-level security is for one shared database: set driver = \"shared\" in the database bootstrapper";
+    let fix =
+        "row-level security is for one shared database: set driver = \"shared\" in the database bootstrapper";
     let database = fleet.chain.database().filter(|database| database.driver == Driver::Shared);
     database.map(|database| &*database.setting).ok_or_else(|| fleet.config.error("bootstrappers", fix))
 }
@@ -61,7 +62,12 @@ pub(crate) async fn run(fleet: Fleet<'_>, tenants: &[Tenant], action: Action) ->
     Ok(reports)
 }
 
-async fn examine(fleet: Fleet<'_>, database: &Shared, action: Action, report: &mut Report) -> anyhow::Result<()> {
+async fn examine(
+    fleet: Fleet<'_>,
+    database: &Shared,
+    action: Action,
+    report: &mut Report,
+) -> anyhow::Result<()> {
     let (options, setting) = (&fleet.config.rls, setting(fleet)?);
     let client = Connections::new(fleet.config).open(&database.owner).await?;
     // A statement that queues for a table's lock makes every request queue behind it.
@@ -81,11 +87,25 @@ async fn examine(fleet: Fleet<'_>, database: &Shared, action: Action, report: &m
             continue;
         };
         report.tenant_tables.push(name.clone());
+        // A query on a parent reads its children under the parent's policies alone.
+        let open = table.ancestors.iter().filter(|oid| !conditions.contains_key(oid));
+        for parent in open.filter_map(|oid| tables.get(oid)) {
+            let parent = &parent.name;
+            report.problems.push(format!(
+                "table {parent} shows all rows of its child {name}: give it the same column or key"
+            ));
+        }
         if table.is_foreign {
-            report.problems.push(format!("foreign table {name} can have no policy: guard it elsewhere, and add it to rls.exclude"));
-        } else if let Some(gap) = gap(&client, table, condition).await.with_context(|| format!("table {name}"))? {
+            report.problems.push(format!(
+                "foreign table {name} can have no policy: guard it elsewhere, and add it to rls.exclude"
+            ));
+        } else if let Some(gap) =
+            gap(&client, table, condition).await.with_context(|| format!("table {name}"))?
+        {
             match action {
-                Action::Check => report.problems.push(format!("table {name} {gap}: run `tenantry rls apply`")),
+                Action::Check => {
+                    report.problems.push(format!("table {name} {gap}: run `tenantry rls apply`"))
+                }
                 _ => report.statements.extend(protect(table, condition)),
             }
         }
@@ -141,7 +161,9 @@ fn protect(table: &Table, condition: &str) -> [String; 3] {
     [
         format!("ALTER TABLE {name} ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY"),
         format!("DROP POLICY IF EXISTS {NAME} ON {name}"),
-        format!("CREATE POLICY {NAME} ON {name} AS {kind}\n    USING ({condition})\n    WITH CHECK ({condition})"),
+        format!(
+            "CREATE POLICY {NAME} ON {name} AS {kind}\n    USING ({condition})\n    WITH CHECK ({condition})"
+        ),
     ]
 }
 

@@ -13,7 +13,13 @@ pub(super) const NAME: &str = "tenantry";
 pub(super) fn conditions(tables: &BTreeMap<Oid, Table>, setting: &str) -> BTreeMap<Oid, String> {
     let condition = |(oid, keys): (Oid, Vec<&ForeignKey>)| {
         let table = &tables[&oid];
-        (oid, table.column.as_ref().map_or_else(|| by_keys(table, &keys, tables), |column| by_column(column, setting)))
+        (
+            oid,
+            table
+                .column
+                .as_ref()
+                .map_or_else(|| by_keys(table, &keys, tables), |column| by_column(column, setting)),
+        )
     };
     links(tables).into_iter().map(condition).collect()
 }
@@ -23,7 +29,8 @@ fn links(tables: &BTreeMap<Oid, Table>) -> BTreeMap<Oid, Vec<&ForeignKey>> {
     // By name, so that two copies of a database get the same policies.
     let mut candidates: Vec<_> = tables.iter().filter(|(_, table)| !table.is_excluded).collect();
     candidates.sort_by_key(|(_, table)| &table.name);
-    let (roots, others): (Vec<_>, Vec<_>) = candidates.into_iter().partition(|(_, table)| table.column.is_some());
+    let (roots, others): (Vec<_>, Vec<_>) =
+        candidates.into_iter().partition(|(_, table)| table.column.is_some());
     let mut links: BTreeMap<_, _> = roots.into_iter().map(|(oid, _)| (*oid, Vec::new())).collect();
 
     // A key that every row has comes first, since a cycle could shut it out later.
@@ -39,7 +46,8 @@ fn links(tables: &BTreeMap<Oid, Table>) -> BTreeMap<Oid, Vec<&ForeignKey>> {
     }
     for (oid, table) in others {
         for key in &table.keys {
-            let is_new = links.get(oid).is_some_and(|keys| !keys.iter().any(|known| std::ptr::eq(*known, key)));
+            let is_new =
+                links.get(oid).is_some_and(|keys| !keys.iter().any(|known| std::ptr::eq(*known, key)));
             if is_new && links.contains_key(&key.parent) && !leads(&links, key.parent, *oid) {
                 links.entry(*oid).or_default().push(key);
             }
@@ -82,7 +90,11 @@ fn by_keys(table: &Table, keys: &[&ForeignKey], tables: &BTreeMap<Oid, Table>) -
     for key in keys {
         let pairs = each(key, " AND ", &|own, theirs| format!("referenced.{theirs} = {own}"));
         let exists = format!("EXISTS (SELECT FROM {} referenced WHERE {pairs})", tables[&key.parent].name);
-        clauses.push(if key.is_required || keys.len() == 1 { exists } else { format!("({} OR {exists})", is_null(key)) });
+        clauses.push(if key.is_required || keys.len() == 1 {
+            exists
+        } else {
+            format!("({} OR {exists})", is_null(key))
+        });
     }
     if keys.len() > 1 && !keys.iter().any(|key| key.is_required) {
         let all_null: Vec<_> = keys.iter().map(|key| format!("({})", is_null(key))).collect();
