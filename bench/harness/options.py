@@ -19,6 +19,8 @@ class Options:
     baseline: Path | None
     keep: int | None
     chart: Path | None
+    duration: int
+    seed: int
     plan: bool
 
 
@@ -30,7 +32,8 @@ def parse(scenarios: dict[str, Scenario]) -> Options:
     parser = argparse.ArgumentParser(
         prog="bench/run",
         description="Measures the release build, or the binary that $TENANTRY names, beside its peers.\n"
-        "Exits 1 if a proxy answers wrongly or a scenario cannot run. A missed target is only reported.",
+        "Exits 1 if a proxy answers wrongly or a scenario cannot run.\n"
+        "A missed target is only reported, except in the soak.",
         epilog=f"scenarios:\n{listing}",
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
@@ -48,6 +51,8 @@ def parse(scenarios: dict[str, Scenario]) -> Options:
         help="in a CPU scenario: print tenantry's pid and keep it alone under load, for a profiler",
     )
     flag("--chart", type=Path, metavar="FILE.svg", help="draw the CPU scenarios")
+    flag("--duration", type=positive, default=600, metavar="SECONDS", help="of the soak (%(default)s)")
+    flag("--seed", type=positive, default=1, metavar="N", help="of the soak's choices (%(default)s)")
     flag("--plan", action="store_true", help=argparse.SUPPRESS)
 
     given = parser.parse_intermixed_args()

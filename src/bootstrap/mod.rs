@@ -14,7 +14,12 @@ use std::sync::Arc;
 use http::{HeaderName, HeaderValue};
 
 pub use self::{context::Context, custom::Bootstrapper};
-pub(crate) use self::{context::Site, custom::DynBootstrapper, database::Database, session::CookieBinding};
+pub(crate) use self::{
+    context::Site,
+    custom::DynBootstrapper,
+    database::{Database, Driver},
+    session::CookieBinding,
+};
 use self::{rows::Row, settings::Settings, signing::Signer, url::Url};
 use crate::{
     config::{BoxError, Component, Config, ConfigError, Factories, nearest},

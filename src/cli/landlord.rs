@@ -14,8 +14,7 @@ pub(super) enum Command {
 }
 
 pub(super) async fn run(Command::Setup { json }: Command, invocation: &Invocation) -> anyhow::Result<()> {
-    let mut client = landlord::require(&invocation.config()?)?.connect().await?;
-    let applied = schema::migrate(&mut client, &[&schema::TENANTS]).await?;
+    let applied = landlord::setup(&invocation.config()?, &[&schema::TENANTS]).await?;
     match (json, applied) {
         (true, _) => print(serde_json::json!({ "applied": applied }))?,
         (false, 0) => print("The landlord is up to date.")?,
