@@ -58,6 +58,22 @@ impl Connections {
         }
     }
 
+    /// Whether `other` is on the server at `place`, which `client` is connected to, under any name.
+    pub async fn is_same_server(
+        &self,
+        client: &Client,
+        place: &Place,
+        other: &Place,
+    ) -> anyhow::Result<bool> {
+        const FINGERPRINT: &str = "SELECT extract(epoch FROM pg_postmaster_start_time())::text";
+        if other.server() == place.server() {
+            return Ok(true);
+        }
+        let theirs = self.open(other).await?.query_typed_one(FINGERPRINT, &[]).await?;
+        let ours = client.query_typed_one(FINGERPRINT, &[]).await?;
+        Ok(theirs.try_get::<_, &str>(0)? == ours.try_get::<_, &str>(0)?)
+    }
+
     /// Only for a session that has run none of the user's SQL.
     pub fn give_back(&self, place: &Place, client: Client) {
         self.idle.lock().push((place.address.clone(), client));

@@ -195,3 +195,15 @@ fn only_an_exclusion_lifts_a_policy_and_a_failure_changes_nothing() {
     estate.configure(SCHEMAS, &[]);
     estate.run("rls check").fails(2, "set driver = \"shared\"");
 }
+
+#[test]
+fn a_presets_domains_stay_readable_in_the_shared_database() {
+    let estate = with_tables(
+        "CREATE TABLE tenants (id text PRIMARY KEY, data json); CREATE TABLE notes (tenant_id text);
+         CREATE TABLE domains (id serial, domain text, tenant_id text REFERENCES tenants)",
+    );
+    let landlord =
+        "landlord = { preset = 'stancl', url = 'postgres://@NAME_app:hunter2@@SERVER/@NAME_data' }";
+    estate.configure(SHARED, &[landlord]);
+    assert_eq!(estate.report("rls apply", 0)["databases"][0]["tenant_tables"], json!(["public.notes"]));
+}

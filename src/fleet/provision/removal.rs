@@ -25,9 +25,6 @@ const OUTSIDER: &str = "
         THEN quote_ident((pg_identify_object_as_address(class, id, part)).object_names[1]) ELSE object.schema
     END NOT IN (quote_ident($1), 'pg_toast') LIMIT 1";
 
-/// Tells one server from another, however its address is spelled.
-const FINGERPRINT: &str = "SELECT extract(epoch FROM pg_postmaster_start_time())::text";
-
 /// What may go, and the locked session to drop it with.
 struct Verdict {
     client: Client,
@@ -80,7 +77,7 @@ async fn judge(fleet: Fleet<'_>, tenant: &Tenant, registry: &Registry) -> anyhow
     let found = data.find(&client).await?;
     if let Some(found) = &found {
         for (who, other) in &namesakes {
-            let is_same = is_same_server(&client, &place, other, &connections).await;
+            let is_same = connections.is_same_server(&client, &place, other).await;
             if is_same.with_context(|| format!("cannot tell whether {who} uses {data} too"))? {
                 bail!("{data} is not the tenant's alone: {who} uses it too");
             }
@@ -126,18 +123,4 @@ fn neighbours(
         }
     }
     (namesakes, shares_role)
-}
-
-async fn is_same_server(
-    client: &Client,
-    place: &Place,
-    other: &Place,
-    connections: &Connections,
-) -> anyhow::Result<bool> {
-    if other.server() == place.server() {
-        return Ok(true);
-    }
-    let theirs = connections.open(other).await?.query_typed_one(FINGERPRINT, &[]).await?;
-    let ours = client.query_typed_one(FINGERPRINT, &[]).await?;
-    Ok(theirs.try_get::<_, &str>(0)? == ours.try_get::<_, &str>(0)?)
 }

@@ -12,7 +12,11 @@ use self::{
     policy::NAME,
 };
 use super::{Fleet, Place, connections::Connections, place::Shared};
-use crate::{bootstrap::Driver, config::ConfigError, tenant::Tenant};
+use crate::{
+    bootstrap::Driver,
+    config::{Config, ConfigError},
+    tenant::Tenant,
+};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Action {
@@ -69,10 +73,12 @@ async fn examine(
     report: &mut Report,
 ) -> anyhow::Result<()> {
     let (options, setting) = (&fleet.config.rls, setting(fleet)?);
-    let client = Connections::new(fleet.config).open(&database.owner).await?;
+    let connections = Connections::new(fleet.config);
+    let client = connections.open(&database.owner).await?;
+    let exclude = exclusions(fleet.config, &client, &database.owner, &connections).await?;
     // A statement that queues for a table's lock makes every request queue behind it.
     client.batch_execute("BEGIN; SET LOCAL lock_timeout = '10s'").await?;
-    let tables = catalog::tables(&client, &options.column, &options.exclude).await?;
+    let tables = catalog::tables(&client, &options.column, &exclude).await?;
     let conditions = policy::conditions(&tables, setting);
     if conditions.is_empty() {
         bail!("no table has a column named {}: migrate first, or set rls.column", options.column);
@@ -104,7 +110,7 @@ async fn examine(
         {
             match action {
                 Action::Check => {
-                    report.problems.push(format!("table {name} {gap}: run `tenantry rls apply`"))
+                    report.problems.push(format!("table {name} {gap}: run `tenantry rls apply`"));
                 }
                 _ => report.statements.extend(protect(table, condition)),
             }
@@ -125,6 +131,23 @@ async fn examine(
         report.problems.extend(found.unwrap_or_else(|error| vec![format!("{error:#}")]));
     }
     Ok(())
+}
+
+/// A preset's table of domains has a tenant column, but a policy on it would hide them from every node.
+async fn exclusions(
+    config: &Config,
+    client: &Client,
+    place: &Place,
+    connections: &Connections,
+) -> anyhow::Result<Vec<String>> {
+    let mut names = config.rls.exclude.clone();
+    if let Some(landlord) = &config.landlord {
+        let home = Place::at(landlord.url.expose())?;
+        if home.database == place.database && connections.is_same_server(client, place, &home).await? {
+            names.extend([&landlord.tenants_table, &landlord.domains_table].into_iter().flatten().cloned());
+        }
+    }
+    Ok(names)
 }
 
 async fn ways_around(fleet: Fleet<'_>, login: &Place, tables: &[Oid]) -> anyhow::Result<Vec<String>> {
