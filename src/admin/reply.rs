@@ -83,6 +83,7 @@ impl From<Failure> for Problem {
             Failure::NoTenant(_) => (StatusCode::NOT_FOUND, "tenant_not_found"),
             Failure::NoDomain(_) => (StatusCode::NOT_FOUND, "not_found"),
             Failure::ReadOnly(_) => (StatusCode::CONFLICT, "read_only"),
+            Failure::Data(_) => (StatusCode::INTERNAL_SERVER_ERROR, "provision_failed"),
             Failure::Landlord(_) => (StatusCode::SERVICE_UNAVAILABLE, "landlord_unavailable"),
         };
         Self::new(status, code, failure.to_string())

@@ -1,32 +1,39 @@
 //! `/v1/tenants`. Reads come from this node's memory, and writes go to the landlord.
 
-use std::{sync::Arc, time::Duration};
+use std::sync::Arc;
 
 use http::{HeaderValue, Method, Request, StatusCode, Uri, header};
 use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::sync::Semaphore;
 
 use super::{
-    input,
+    body,
+    query::Query,
+    writes::Writes,
     reply::{self, Problem, Reply},
 };
 use crate::{
-    fleet::tenants::{self, Failure, Filter, Switch, Tenants, view},
+    fleet::tenants::{self, Failure, Filter, Switch, view},
     server::Node,
     tenant::{Domain, Maintenance, Tenant, TenantId},
 };
 
 const PAGE: usize = 50;
 const MAX_PAGE: usize = 1000;
-const WRITE_TIMEOUT: Duration = Duration::from_secs(40);
 
-/// Each write holds a connection to the landlord.
-static WRITES: Semaphore = Semaphore::const_new(8);
 /// A listing visits every tenant, and must leave the cores to the proxy.
 static LISTINGS: Semaphore = Semaphore::const_new(1);
+
+/// The rest of the body is the tenant's fields.
+#[derive(Deserialize)]
+struct NewTenant {
+    id: TenantId,
+    #[serde(default)]
+    provision: bool,
+}
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -41,52 +48,56 @@ pub(super) async fn route(node: &Arc<Node>, request: Request<Incoming>) -> Resul
     let path: Vec<_> =
         head.uri.path().split('/').skip(3).map(|part| percent_decode_str(part).decode_utf8_lossy()).collect();
     let path: Vec<&str> = path.iter().map(AsRef::as_ref).collect();
-    if !matches!((&head.method, &*path), (&Method::GET, []) | (&Method::DELETE, [_])) {
-        input::query(&head.uri, &[])?;
-    }
-    let switch = async |id, switch| write(node, open(node)?.switch(id, switch)).await;
-    let tenant = match (head.method, &*path) {
-        (Method::GET, []) => return list(node, &head.uri).await,
-        (Method::POST, []) => return create(node, input::body(body).await?).await,
-        (Method::GET, [id]) => return show(node, id).await,
-        (Method::DELETE, [id]) => return delete(node, id, &head.uri).await,
-        (Method::PATCH, [id]) => {
-            let edit = parse(input::body(body).await?)?;
-            write(node, open(node)?.update(id, edit)).await?
+    let writes = || -> Result<Writes, Problem> {
+        Query::parse(&head.uri, &[])?;
+        Ok(Writes::open(node)?)
+    };
+    let switch = async |id: &str, switch| -> Result<Tenant, Problem> {
+        Ok(writes()?.make(async |tenants| tenants.switch(id, switch).await).await?)
+    };
+    let tenant = match (&head.method, &*path) {
+        (&Method::GET, []) => return list(node, &head.uri).await,
+        (&Method::POST, []) => return create(body::json(body).await?, writes()?).await,
+        (&Method::GET, [id]) => return show(node, id, &head.uri).await,
+        (&Method::DELETE, [id]) => return delete(node, id, &head.uri).await,
+        (&Method::PATCH, [id]) => {
+            let edit = parse(body::json(body).await?)?;
+            writes()?.make(async |tenants| tenants.update(id, edit).await).await?
         }
-        (Method::POST, [id, "suspend"]) => switch(*id, Switch::Suspend).await?,
-        (Method::POST, [id, "resume"]) => switch(*id, Switch::Resume).await?,
-        (Method::POST, [id, "down"]) => {
-            switch(*id, Switch::Down(maintenance(input::body(body).await?)?)).await?
+        (&Method::POST, [id, "suspend"]) => switch(id, Switch::Suspend).await?,
+        (&Method::POST, [id, "resume"]) => switch(id, Switch::Resume).await?,
+        (&Method::POST, [id, "down"]) => switch(id, Switch::Down(maintenance(body::json(body).await?)?)).await?,
+        (&Method::POST, [id, "up"]) => switch(id, Switch::Up).await?,
+        (&Method::POST, [id, "provision"]) => writes()?.provision((*id).into()).await?,
+        (&Method::POST, [id, "domains"]) => {
+            let NewDomain { domain, primary } = parse(body::json(body).await?)?;
+            writes()?.make(async |tenants| tenants.add_domain(id, &domain, primary).await).await?
         }
-        (Method::POST, [id, "up"]) => switch(*id, Switch::Up).await?,
-        (Method::POST, [id, "domains"]) => {
-            let NewDomain { domain, primary } = parse(input::body(body).await?)?;
-            write(node, open(node)?.add_domain(id, &domain, primary)).await?
-        }
-        (Method::DELETE, [id, "domains", domain]) => {
+        (&Method::DELETE, [id, "domains", domain]) => {
             let domain = domain.parse().map_err(Failure::NoDomain)?;
-            write(node, open(node)?.remove_domain(id, &domain)).await?
+            writes()?.make(async |tenants| tenants.remove_domain(id, &domain).await).await?
         }
         (_, []) => return Ok(reply::only("GET, POST")),
         (_, [_]) => return Ok(reply::only("GET, PATCH, DELETE")),
-        (_, [_, "suspend" | "resume" | "down" | "up" | "domains"]) => return Ok(reply::only("POST")),
+        (_, [_, "suspend" | "resume" | "down" | "up" | "provision" | "domains"]) => return Ok(reply::only("POST")),
         (_, [_, "domains", _]) => return Ok(reply::only("DELETE")),
+        (_, [_, "context"]) => return Ok(reply::only("GET")),
         _ => return Err(Problem::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")),
     };
     Ok(reply::json(&view(&tenant, false)))
 }
 
 async fn list(node: &Arc<Node>, uri: &Uri) -> Result<Reply, Problem> {
-    let mut query = input::query(uri, &["search", "status", "after", "limit"])?;
-    let limit = query.get("limit").map_or(Ok(PAGE), |limit| limit.parse());
-    let Ok(limit @ 1..=MAX_PAGE) = limit else {
+    let query = Query::parse(uri, &["search", "status", "after", "limit"])?;
+    let Ok(limit @ 1..=MAX_PAGE) = query.one("limit")?.map_or(Ok(PAGE), str::parse) else {
         return Err(Problem::bad_request(format!("limit is a number from 1 to {MAX_PAGE}")));
     };
-    let status =
-        query.get("status").map(|status| status.parse()).transpose().map_err(Problem::bad_request)?;
-    let filter =
-        Filter { search: query.remove("search"), status, after: query.remove("after"), limit: Some(limit) };
+    let filter = Filter {
+        search: query.one("search")?.map(Into::into),
+        status: query.one("status")?.map(str::parse).transpose().map_err(Problem::bad_request)?,
+        after: query.one("after")?.map(Into::into),
+        limit: Some(limit),
+    };
     catch_up(node).await?;
 
     let (turn, node) = (LISTINGS.acquire().await, node.clone());
@@ -102,32 +113,37 @@ async fn list(node: &Arc<Node>, uri: &Uri) -> Result<Reply, Problem> {
     Ok(reply::json(&page.await?))
 }
 
-async fn show(node: &Node, id: &str) -> Result<Reply, Problem> {
+async fn show(node: &Node, id: &str, uri: &Uri) -> Result<Reply, Problem> {
+    Query::parse(uri, &[])?;
     let tenant = find(node, id).await?;
     Ok(reply::json(&view(&tenant, false)))
 }
 
-async fn create(node: &Arc<Node>, mut body: Value) -> Result<Reply, Problem> {
-    #[derive(Deserialize)]
-    struct New {
-        id: TenantId,
+async fn create(mut body: Value, writes: Writes) -> Result<Reply, Problem> {
+    let NewTenant { id, provision } = parse(body.clone())?;
+    if let Some(fields) = body.as_object_mut() {
+        fields.retain(|name, _| name != "id" && name != "provision");
     }
-    let New { id } = parse(body.clone())?;
-    body.as_object_mut().map(|fields| fields.remove("id"));
     let edit = parse(body)?;
-    let tenant = write(node, open(node)?.create(&id, edit)).await?;
-
+    let tenant = if provision {
+        writes.create_provisioned(id, edit).await?
+    } else {
+        writes.make(async |tenants| tenants.create(&id, edit).await).await?
+    };
+    let location = HeaderValue::try_from(format!("/v1/tenants/{}", tenant.id()));
     let mut reply = reply::json(&view(&tenant, false));
     *reply.status_mut() = StatusCode::CREATED;
-    reply
-        .headers_mut()
-        .extend(HeaderValue::try_from(format!("/v1/tenants/{id}")).map(|url| (header::LOCATION, url)));
+    reply.headers_mut().extend(location.map(|url| (header::LOCATION, url)));
     Ok(reply)
 }
 
 async fn delete(node: &Arc<Node>, id: &str, uri: &Uri) -> Result<Reply, Problem> {
-    input::query(uri, &[])?;
-    write(node, open(node)?.delete(id)).await?;
+    let (query, writes) = (Query::parse(uri, &["drop_data"])?, Writes::open(node)?);
+    match query.one("drop_data")? {
+        None => writes.make(async |tenants| tenants.delete(id).await).await?,
+        Some(confirmed) if confirmed.eq_ignore_ascii_case(id) => writes.delete_with_data(id.into()).await?,
+        Some(_) => return Err(Problem::bad_request("to drop the data, confirm it: drop_data takes the tenant's id")),
+    }
     Ok(reply::empty())
 }
 
@@ -159,21 +175,3 @@ async fn catch_up(node: &Node) -> Result<bool, Failure> {
     is_loaded.then_some(is_current).ok_or_else(|| Failure::Landlord("the tenants are not loaded yet".into()))
 }
 
-/// The landlord is the one that this node follows, which a reload does not change.
-fn open(node: &Node) -> Result<Tenants, Failure> {
-    let chain = node.pipeline().routing.bootstrappers.clone();
-    Ok(Tenants::open(node.first_config.clone(), chain)?.under(node.config()))
-}
-
-/// Returns once this node serves the change.
-async fn write<T>(node: &Node, change: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
-    let in_turn = async {
-        let _turn = WRITES.acquire().await;
-        change.await
-    };
-    let late =
-        |_| Failure::Landlord("the landlord did not answer in time: look whether the change was made".into());
-    let changed = timeout(WRITE_TIMEOUT, in_turn).await.map_err(late)??;
-    node.registry.catch_up.join().await;
-    Ok(changed)
-}

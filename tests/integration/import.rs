@@ -60,8 +60,8 @@ fn one_bad_row_stops_all_and_every_bad_row_is_named() {
         project.write("t", file);
         run(&project, "tenant import t").fails(1, error);
     }
-    project.write("t.csv", "id\nacme\n");
-    assert_eq!(run(&project, "tenant import t.csv --dry-run --json").json()["created"], 1);
+    project.write("t.csv", "id,Remarks\nacme,new\n");
+    assert_eq!(run(&project, "tenant import t.csv --dry-run --skip remarks --json").json()["created"], 1);
     assert_eq!(database.sql("SELECT id FROM tenantry.tenants"), ["old"]);
 }
 

@@ -31,6 +31,9 @@ pub(super) struct Fields {
     /// A setting such as mail.from=hi@acme.test; the value may be JSON, and null removes it
     #[arg(long = "set", value_name = "KEY=VALUE")]
     settings: Vec<String>,
+    /// Create and migrate the database or schema; a new tenant is pending until that is done
+    #[arg(long)]
+    pub provision: bool,
 }
 
 #[derive(clap::Args)]
@@ -57,7 +60,7 @@ impl TryFrom<Fields> for Edit {
     type Error = Usage;
 
     fn try_from(fields: Fields) -> Result<Self, Usage> {
-        let Fields { name, domains, dsn, upstream, plan, status, settings } = fields;
+        let Fields { name, domains, dsn, upstream, plan, status, settings, .. } = fields;
         let mut edit = Self { name, status, plan, upstream, dsn, ..Self::default() };
         if !domains.is_empty() {
             let named = domains.iter().filter(|domain| !domain.is_empty());

@@ -4,14 +4,12 @@ use std::{
     fs::File,
     io::Read,
     path::{Path, PathBuf},
-    time::Duration,
 };
 
 use anyhow::{Context, anyhow, bail, ensure};
 use encoding_rs::Encoding;
-use indicatif::ProgressBar;
 
-use super::{open, report::print_array};
+use super::{open, report::print_array, spinner};
 use crate::{
     cli::{Invocation, print},
     fleet::tenants::{self, Filter, sheet},
@@ -35,17 +33,18 @@ pub(super) struct Import {
     /// The encoding of a file that is not Unicode, such as windows-1252
     #[arg(long, value_parser = encoding)]
     encoding: Option<&'static Encoding>,
+    /// A column or JSON field to leave out
+    #[arg(long, value_name = "COLUMN")]
+    skip: Vec<String>,
 }
 
 pub(super) async fn import(arguments: Import, json: bool, invocation: &Invocation) -> anyhow::Result<()> {
-    let Import { file, dry_run, update, encoding } = arguments;
+    let Import { file, dry_run, update, encoding, skip } = arguments;
     let tenants = open(invocation)?;
     let bytes = read(&file).with_context(|| format!("cannot read {}", file.display()))?;
-    let progress =
-        ProgressBar::new_spinner().with_message("Importing").with_finish(indicatif::ProgressFinish::AndClear);
-    progress.enable_steady_tick(Duration::from_millis(100));
+    let progress = spinner("Importing");
     let import =
-        tenants::Import::parse(&bytes, encoding).map_err(|why| anyhow!("{}: {why}", file.display()))?;
+        tenants::Import::parse(&bytes, encoding, &skip).map_err(|why| anyhow!("{}: {why}", file.display()))?;
     let unit = import.unit;
     let report = tenants.import(import, update, dry_run).await?;
     drop(progress);

@@ -1,16 +1,19 @@
 //! `tenantry tenant`.
 
+mod data;
 mod fields;
 mod files;
 mod report;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
+
+use indicatif::{ProgressBar, ProgressFinish};
 
 use self::fields::{Downtime, Fields};
 use super::{Invocation, Usage, print};
 use crate::{
     bootstrap::Chain,
-    fleet::tenants::{self, Edit, Failure, Switch, Tenants},
+    fleet::tenants::{self, Failure, Switch, Tenants},
     tenant::{Tenant, TenantId},
 };
 
@@ -41,8 +44,8 @@ enum Command {
         #[command(flatten)]
         fields: Fields,
     },
-    /// Remove a tenant and its domains; its data stays
-    Delete { id: String },
+    /// Remove a tenant and its domains; its data stays unless you say otherwise
+    Delete(data::Delete),
     /// Refuse a tenant's requests with 403
     Suspend { id: String },
     /// End a suspension
@@ -74,22 +77,9 @@ pub(super) async fn run(
         confirm(&tenant, &format!("Tenant {} is {done}.", tenant.id()), json, invocation)
     };
     match command {
-        Command::Create { id, fields } => {
-            let tenant = open(invocation)?.create(&id, Edit::try_from(fields)?).await.map_err(fail)?;
-            confirm(&tenant, &format!("Created tenant {id}."), json, invocation)
-        }
-        Command::Update { id, fields } => {
-            let tenant = open(invocation)?.update(&id, Edit::try_from(fields)?).await.map_err(fail)?;
-            confirm(&tenant, &format!("Updated tenant {}.", tenant.id()), json, invocation)
-        }
-        Command::Delete { id } => {
-            open(invocation)?.delete(&id).await.map_err(fail)?;
-            Ok(if json {
-                print(serde_json::json!({ "deleted": id }))
-            } else {
-                print(format_args!("Deleted tenant {id}. Its data stays."))
-            }?)
-        }
+        Command::Create { id, fields } => data::create(&id, fields, json, invocation).await,
+        Command::Update { id, fields } => data::update(&id, fields, json, invocation).await,
+        Command::Delete(delete) => data::delete(delete, json, invocation).await,
         Command::List(list) => report::list(list, json, invocation).await,
         Command::Show { id } => report::show(&id, json, invocation).await,
         Command::Suspend { id } => switch(&id, Switch::Suspend).await,
@@ -128,4 +118,11 @@ pub(super) fn confirm(
     } else {
         print(sentence)
     }?)
+}
+
+/// Shows on a terminal until it is dropped.
+fn spinner(work: &'static str) -> ProgressBar {
+    let spinner = ProgressBar::new_spinner().with_message(work).with_finish(ProgressFinish::AndClear);
+    spinner.enable_steady_tick(Duration::from_millis(100));
+    spinner
 }

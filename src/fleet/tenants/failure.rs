@@ -18,6 +18,8 @@ pub(crate) enum Failure {
     NoDomain(String),
     /// The config file or the app owns the tenants.
     ReadOnly(String),
+    /// Creating, migrating or dropping the tenant's data failed.
+    Data(String),
     Landlord(String),
 }
 
@@ -48,6 +50,7 @@ impl fmt::Display for Failure {
         | Self::NoTenant(text)
         | Self::NoDomain(text)
         | Self::ReadOnly(text)
+        | Self::Data(text)
         | Self::Landlord(text)) = self;
         f.write_str(text)
     }

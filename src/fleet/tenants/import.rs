@@ -42,7 +42,7 @@ pub(crate) struct RowError {
 
 impl Import {
     /// `encoding` is for a file that is not Unicode, since a code page cannot be told from the bytes.
-    pub fn parse(bytes: &[u8], encoding: Option<&'static Encoding>) -> Result<Self, String> {
+    pub fn parse(bytes: &[u8], encoding: Option<&'static Encoding>, skip: &[String]) -> Result<Self, String> {
         let text = match encoding.map(|encoding| encoding.decode(bytes)) {
             Some((text, _, false)) if !text.contains('\0') => text.into_owned(),
             Some((_, used, _)) => {
@@ -60,9 +60,9 @@ impl Import {
             .replace("\r\n", "\n")
             .replace('\r', "\n");
         if text.trim_start().starts_with(['[', '{']) {
-            Ok(Self { unit: "entry", entries: read_json(&text)? })
+            Ok(Self { unit: "entry", entries: read_json(&text, skip)? })
         } else {
-            Ok(Self { unit: "line", entries: sheet::read(text)? })
+            Ok(Self { unit: "line", entries: sheet::read(text, skip)? })
         }
     }
 }
@@ -117,7 +117,7 @@ impl Tenants {
 }
 
 /// An array of tenants, one tenant a line, or a page as `list --json` and the API give it.
-fn read_json(text: &str) -> Result<Vec<Entry>, String> {
+fn read_json(text: &str, skip: &[String]) -> Result<Vec<Entry>, String> {
     let mut tenants = Vec::new();
     for document in serde_json::Deserializer::from_str(text).into_iter() {
         match document.map_err(|error| format!("it is not valid JSON: {error}"))? {
@@ -128,10 +128,10 @@ fn read_json(text: &str) -> Result<Vec<Entry>, String> {
             tenant => tenants.push(tenant),
         }
     }
-    Ok((1..).zip(tenants).map(|(place, tenant)| Entry { place, edit: json_edit(tenant) }).collect())
+    Ok((1..).zip(tenants).map(|(place, tenant)| Entry { place, edit: json_edit(tenant, skip) }).collect())
 }
 
-fn json_edit(mut tenant: Value) -> Result<(TenantId, Edit), String> {
+fn json_edit(mut tenant: Value, skip: &[String]) -> Result<(TenantId, Edit), String> {
     let fields = tenant.as_object_mut().ok_or(r#"expected an object, such as {"id": "acme"}"#)?;
     let id = match fields.remove("id") {
         Some(Value::String(id)) => id,
@@ -140,8 +140,8 @@ fn json_edit(mut tenant: Value) -> Result<(TenantId, Edit), String> {
     };
     fields.retain(|name, value| match name.as_str() {
         "fault" | "certificates" | "created_at" | "updated_at" => false,
-        "status" | "domains" | "settings" => !value.is_null(),
-        _ => true,
+        "status" | "domains" | "settings" if value.is_null() => false,
+        _ => !skip.contains(name),
     });
     Ok((id.try_into()?, super::from_json(tenant)?))
 }

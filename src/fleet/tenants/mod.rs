@@ -1,5 +1,6 @@
 //! The operations on tenants and domains that the command line and the admin API share.
 
+mod data;
 mod edit;
 mod failure;
 mod import;
@@ -30,7 +31,6 @@ use crate::{
 };
 
 /// The tenants of a native landlord. Each operation is one transaction on a connection of its own.
-#[derive(Clone)]
 pub(crate) struct Tenants {
     landlord: Target,
     config: Arc<Config>,
@@ -40,8 +40,7 @@ pub(crate) struct Tenants {
 /// One tenant from any source, by its id in any letter case.
 pub(crate) async fn find(config: &Config, id: &str) -> Result<Tenant, Failure> {
     if let Ok(landlord) = native(config) {
-        let row = Row::find(&landlord.connect().await?, &stored_id(id)?).await?;
-        return row.map(|row| row.to_tenant()).ok_or_else(|| Failure::no_tenant(id));
+        return find_at(&landlord.connect().await?, id).await;
     }
     find_in(&landlord::load(config).await?.index(), id)
 }
@@ -155,6 +154,11 @@ impl Tenants {
         writer.commit().await?;
         Ok(revisions[0].after.to_tenant())
     }
+}
+
+async fn find_at(landlord: &tokio_postgres::Client, id: &str) -> Result<Tenant, Failure> {
+    let row = Row::find(landlord, &stored_id(id)?).await?;
+    row.map(|row| row.to_tenant()).ok_or_else(|| Failure::no_tenant(id))
 }
 
 fn native(config: &Config) -> Result<Target, Failure> {

@@ -26,7 +26,7 @@ enum Column {
 }
 
 /// `text` ends its lines with `\n`.
-pub(super) fn read(mut text: String) -> Result<Vec<Entry>, String> {
+pub(super) fn read(mut text: String, skip: &[String]) -> Result<Vec<Entry>, String> {
     text.extend(["\n", END]);
     let headers = [b'|', b'\t', b';', b','].into_iter().filter_map(|delimiter| {
         let mut rows = reader(&text, delimiter).into_records();
@@ -40,7 +40,7 @@ pub(super) fn read(mut text: String) -> Result<Vec<Entry>, String> {
     let (header, rows) = headers.max_by_key(|(header, _)| header.len()).ok_or_else(|| {
         format!("no header row has a column `id`: name the columns, from among {}", COLUMNS.join(", "))
     })?;
-    let columns = columns(&header).map_err(|why| format!("line {}: {why}", line(&text, &header)))?;
+    let columns = columns(&header, skip).map_err(|why| format!("line {}: {why}", line(&text, &header)))?;
 
     let mut entries = Vec::new();
     for row in rows {
@@ -97,11 +97,12 @@ fn plain(heading: &str) -> String {
     heading.trim().to_lowercase().replace([' ', '-'], "_")
 }
 
-fn columns(header: &StringRecord) -> Result<Vec<Column>, String> {
+fn columns(header: &StringRecord, skip: &[String]) -> Result<Vec<Column>, String> {
     let mut columns = Vec::new();
     for heading in header.iter().map(str::trim) {
         let column = match &*plain(heading) {
             "" => Column::Unnamed,
+            name if skip.iter().any(|skipped| plain(skipped) == name) => Column::Ignored,
             "created_at" | "updated_at" => Column::Ignored,
             "domain" => Column::Field("domains"),
             // Keys are case-sensitive, but capitals on `settings` too are a style of heading.
@@ -110,7 +111,7 @@ fn columns(header: &StringRecord) -> Result<Vec<Column>, String> {
             ),
             name => Column::Field(COLUMNS.into_iter().find(|known| *known == name).ok_or_else(|| {
                 let (heading, hint) = (clip(heading), nearest(name, &COLUMNS));
-                format!("unknown column {heading:?}: remove it, or call it settings.KEY to keep it as a setting; {hint}")
+                format!("unknown column {heading:?}: leave it out with --skip, or call it settings.KEY to keep it as a setting; {hint}")
             })?),
         };
         if matches!(column, Column::Field(_) | Column::Setting(_)) && columns.contains(&column) {
@@ -192,7 +193,7 @@ mod tests {
             for row in reader(&text, b',').records() {
                 prop_assert!(row.unwrap().iter().all(|cell| !cell.starts_with(['=', '+', '-', '@'])));
             }
-            let (id, edit) = read(text).unwrap().remove(0).edit.unwrap();
+            let (id, edit) = read(text, &[]).unwrap().remove(0).edit.unwrap();
             prop_assert_eq!((id.as_str(), edit.name.as_deref()), ("-a", Some(&*name)));
             prop_assert_eq!(&edit.settings["name"], &name);
         }
@@ -200,7 +201,7 @@ mod tests {
         #[test]
         fn any_text_is_read_or_refused(text in "(id|İD|settings\\.|domains|[,;\"\n a.é]){0,20}") {
             let lines = text.lines().count() as u64;
-            prop_assert!(read(text).unwrap_or_default().iter().all(|entry| (2..=lines).contains(&entry.place)));
+            prop_assert!(read(text, &[]).unwrap_or_default().iter().all(|entry| (2..=lines).contains(&entry.place)));
         }
     }
 }

@@ -1,0 +1,88 @@
+//! The API's writes: bounded in number, and answered once this node serves them.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::{sync::Semaphore, time::timeout};
+
+use super::reply::Problem;
+use crate::{
+    config::Config,
+    fleet::{
+        Fleet,
+        tenants::{Edit, Failure, Tenants},
+    },
+    proxy::Pipeline,
+    server::Node,
+    tenant::{Tenant, TenantId},
+};
+
+const WRITE_TIMEOUT: Duration = Duration::from_secs(40);
+
+/// Each write holds a connection to the landlord.
+static WRITES: Semaphore = Semaphore::const_new(8);
+/// Each holds connections to a tenant's server, for as long as its migrations take.
+static DATA_JOBS: Semaphore = Semaphore::const_new(4);
+
+/// One request's hold on the config, which a reload may swap meanwhile.
+pub(super) struct Writes {
+    tenants: Tenants,
+    node: Arc<Node>,
+    config: Arc<Config>,
+    pipeline: Arc<Pipeline>,
+}
+
+impl Writes {
+    /// The landlord is the one that this node follows, which a reload does not change.
+    pub fn open(node: &Arc<Node>) -> Result<Self, Failure> {
+        let (config, pipeline) = (node.config(), node.pipeline());
+        let tenants = Tenants::open(node.first_config.clone(), pipeline.routing.bootstrappers.clone())?;
+        Ok(Self { tenants: tenants.under(config.clone()), node: node.clone(), config, pipeline })
+    }
+
+    pub async fn make<T>(&self, change: impl AsyncFnOnce(&Tenants) -> Result<T, Failure>) -> Result<T, Failure> {
+        let in_turn = async {
+            let _turn = WRITES.acquire().await;
+            change(&self.tenants).await
+        };
+        let late = "the landlord did not answer in time: look whether the change was made";
+        let changed = timeout(WRITE_TIMEOUT, in_turn).await.map_err(|_| Failure::Landlord(late.into()))??;
+        self.node.registry.catch_up.join().await;
+        Ok(changed)
+    }
+
+    pub async fn create_provisioned(self, id: TenantId, edit: Edit) -> Result<Tenant, Problem> {
+        self.make(async |tenants| tenants.reserve(self.fleet(), &id, edit).await).await?;
+        self.provision(id.to_string()).await
+    }
+
+    pub async fn provision(self, id: String) -> Result<Tenant, Problem> {
+        to_the_end(self.node.clone(), async move { self.tenants.provision(self.fleet(), &id).await }).await
+    }
+
+    pub async fn delete_with_data(self, id: String) -> Result<(), Problem> {
+        to_the_end(self.node.clone(), async move {
+            let all = &self.node.registry;
+            if !all.catch_up.join().await {
+                return Err(Failure::Landlord("the landlord is not answering, so nothing was deleted".into()));
+            }
+            let (tenant, _) = self.tenants.check_drop(self.fleet(), &id, all).await?;
+            self.tenants.delete_with_data(self.fleet(), &tenant, all).await
+        })
+        .await
+    }
+
+    fn fleet(&self) -> Fleet<'_> {
+        Fleet { config: &self.config, chain: &self.pipeline.routing.bootstrappers, events: &self.pipeline.events }
+    }
+}
+
+/// Once the job has its turn, a caller who hangs up does not leave it half done.
+async fn to_the_end<T: Send + 'static>(
+    node: Arc<Node>,
+    job: impl Future<Output = Result<T, Failure>> + Send + 'static,
+) -> Result<T, Problem> {
+    let turn = DATA_JOBS.acquire().await;
+    let done = tokio::spawn(async move { (job.await, turn).0 }).await??;
+    node.registry.catch_up.join().await;
+    Ok(done)
+}
