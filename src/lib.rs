@@ -8,6 +8,7 @@ mod bootstrap;
 mod cli;
 mod config;
 mod events;
+mod fleet;
 #[cfg(fuzzing)]
 pub mod fuzz;
 mod landlord;

@@ -132,6 +132,7 @@ impl Routing {
             Verdict::Failed(why) => Err(Refusal::BootstrapFailed.because(why)),
             Verdict::Contested(why) => Err(Refusal::TenantNotFound.because(why)),
             Verdict::Nothing | Verdict::UnknownHost if self.is_public(head, &host) => Ok(None),
+            Verdict::Nothing if registry.index().is_central(&host) => Ok(None),
             _ if !is_current => Err(Refusal::LandlordUnavailable.into()),
             Verdict::Unknown(_) => Err(Refusal::TenantNotFound.into()),
             _ if self.tenancy.strict => Err(Refusal::TenantMissing.into()),

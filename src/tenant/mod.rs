@@ -112,7 +112,7 @@ impl Tenant {
 
     /// The display name, or the id if there is none.
     pub fn name(&self) -> &str {
-        self.field(3).unwrap_or_else(|| self.id())
+        self.given_name().unwrap_or_else(|| self.id())
     }
 
     /// The name of the tenant's plan.
@@ -130,6 +130,10 @@ impl Tenant {
         path.split('.')
             .try_fold(self.settings(), |value, key| value.get(key))
             .filter(|value| !value.is_null())
+    }
+
+    pub(crate) fn given_name(&self) -> Option<&str> {
+        self.field(3)
     }
 
     pub(crate) fn settings(&self) -> &Value {
