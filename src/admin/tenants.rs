@@ -12,8 +12,8 @@ use tokio::sync::Semaphore;
 use super::{
     body,
     query::Query,
-    writes::Writes,
     reply::{self, Problem, Reply},
+    writes::Writes,
 };
 use crate::{
     fleet::tenants::{self, Failure, Filter, Switch, view},
@@ -49,7 +49,7 @@ pub(super) async fn route(node: &Arc<Node>, request: Request<Incoming>) -> Resul
         head.uri.path().split('/').skip(3).map(|part| percent_decode_str(part).decode_utf8_lossy()).collect();
     let path: Vec<&str> = path.iter().map(AsRef::as_ref).collect();
     let writes = || -> Result<Writes, Problem> {
-        Query::parse(&head.uri, &[])?;
+        refuse_query(&head.uri)?;
         Ok(Writes::open(node)?)
     };
     let switch = async |id: &str, switch| -> Result<Tenant, Problem> {
@@ -66,7 +66,9 @@ pub(super) async fn route(node: &Arc<Node>, request: Request<Incoming>) -> Resul
         }
         (&Method::POST, [id, "suspend"]) => switch(id, Switch::Suspend).await?,
         (&Method::POST, [id, "resume"]) => switch(id, Switch::Resume).await?,
-        (&Method::POST, [id, "down"]) => switch(id, Switch::Down(maintenance(body::json(body).await?)?)).await?,
+        (&Method::POST, [id, "down"]) => {
+            switch(id, Switch::Down(maintenance(body::json(body).await?)?)).await?
+        }
         (&Method::POST, [id, "up"]) => switch(id, Switch::Up).await?,
         (&Method::POST, [id, "provision"]) => writes()?.provision((*id).into()).await?,
         (&Method::POST, [id, "domains"]) => {
@@ -79,7 +81,9 @@ pub(super) async fn route(node: &Arc<Node>, request: Request<Incoming>) -> Resul
         }
         (_, []) => return Ok(reply::only("GET, POST")),
         (_, [_]) => return Ok(reply::only("GET, PATCH, DELETE")),
-        (_, [_, "suspend" | "resume" | "down" | "up" | "provision" | "domains"]) => return Ok(reply::only("POST")),
+        (_, [_, "suspend" | "resume" | "down" | "up" | "provision" | "domains"]) => {
+            return Ok(reply::only("POST"));
+        }
         (_, [_, "domains", _]) => return Ok(reply::only("DELETE")),
         (_, [_, "context"]) => return Ok(reply::only("GET")),
         _ => return Err(Problem::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")),
@@ -114,7 +118,7 @@ async fn list(node: &Arc<Node>, uri: &Uri) -> Result<Reply, Problem> {
 }
 
 async fn show(node: &Node, id: &str, uri: &Uri) -> Result<Reply, Problem> {
-    Query::parse(uri, &[])?;
+    refuse_query(uri)?;
     let tenant = find(node, id).await?;
     Ok(reply::json(&view(&tenant, false)))
 }
@@ -142,7 +146,9 @@ async fn delete(node: &Arc<Node>, id: &str, uri: &Uri) -> Result<Reply, Problem>
     match query.one("drop_data")? {
         None => writes.make(async |tenants| tenants.delete(id).await).await?,
         Some(confirmed) if confirmed.eq_ignore_ascii_case(id) => writes.delete_with_data(id.into()).await?,
-        Some(_) => return Err(Problem::bad_request("to drop the data, confirm it: drop_data takes the tenant's id")),
+        Some(_) => {
+            return Err(Problem::bad_request("to drop the data, confirm it: drop_data takes the tenant's id"));
+        }
     }
     Ok(reply::empty())
 }
@@ -153,6 +159,14 @@ fn maintenance(body: Value) -> Result<Maintenance, Failure> {
     match body.as_object().and_then(|fields| fields.keys().find(|key| !KEYS.contains(&key.as_str()))) {
         Some(key) => Err(Failure::Invalid(format!("unknown field: {}", crate::config::nearest(key, &KEYS)))),
         None => parse(body),
+    }
+}
+
+/// Ignoring one, such as a hopeful `dry_run`, would do what the caller did not ask for.
+fn refuse_query(uri: &Uri) -> Result<(), Problem> {
+    match uri.query() {
+        None | Some("") => Ok(()),
+        Some(_) => Err(Problem::bad_request("this route takes no parameters")),
     }
 }
 
@@ -174,4 +188,3 @@ async fn catch_up(node: &Node) -> Result<bool, Failure> {
     let is_loaded = node.registry.index().is_loaded();
     is_loaded.then_some(is_current).ok_or_else(|| Failure::Landlord("the tenants are not loaded yet".into()))
 }
-

@@ -181,3 +181,16 @@ fn tenants_in_the_config_file_are_read_but_not_written() {
         run(&project, line).fails(2, "the config file owns these tenants");
     }
 }
+
+#[test]
+fn an_apps_own_tables_are_read_but_not_written() {
+    let database = Database::new();
+    database.sql("CREATE TABLE customers (id text); INSERT INTO customers VALUES ('Acme')");
+    let project = Project::new(&format!(
+        "landlord = {{ url = {:?}, query = 'SELECT id FROM customers' }}",
+        database.url
+    ));
+    assert_eq!(run(&project, "tenant show acme --json").json()["id"], "Acme");
+    assert!(run(&project, "tenant export").ok().contains("\nAcme,"));
+    run(&project, "tenant delete Acme").fails(2, "your app owns");
+}
