@@ -39,7 +39,10 @@ impl Writes {
         Ok(Self { tenants: tenants.under(config.clone()), node: node.clone(), config, pipeline })
     }
 
-    pub async fn make<T>(&self, change: impl AsyncFnOnce(&Tenants) -> Result<T, Failure>) -> Result<T, Failure> {
+    pub async fn make<T>(
+        &self,
+        change: impl AsyncFnOnce(&Tenants) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
         let in_turn = async {
             let _turn = WRITES.acquire().await;
             change(&self.tenants).await
@@ -63,7 +66,9 @@ impl Writes {
         to_the_end(self.node.clone(), async move {
             let all = &self.node.registry;
             if !all.catch_up.join().await {
-                return Err(Failure::Landlord("the landlord is not answering, so nothing was deleted".into()));
+                return Err(Failure::Landlord(
+                    "the landlord is not answering, so nothing was deleted".into(),
+                ));
             }
             let (tenant, _) = self.tenants.check_drop(self.fleet(), &id, all).await?;
             self.tenants.delete_with_data(self.fleet(), &tenant, all).await
@@ -72,7 +77,11 @@ impl Writes {
     }
 
     fn fleet(&self) -> Fleet<'_> {
-        Fleet { config: &self.config, chain: &self.pipeline.routing.bootstrappers, events: &self.pipeline.events }
+        Fleet {
+            config: &self.config,
+            chain: &self.pipeline.routing.bootstrappers,
+            events: &self.pipeline.events,
+        }
     }
 }
 

@@ -34,7 +34,10 @@ fn a_tenant_is_pending_until_a_run_of_provisioning_succeeds() {
     run(&project, "tenant create acme --name Other --provision").fails(1, "pending with other fields");
     run(&project, "tenant create acme --name Acme --provision").ok();
     let seen = proxy.get("acme.example.test", "/").seen();
-    assert_eq!(Session::open(seen.header("x-tenant-db-dsn").unwrap()).sql("SELECT count(*) FROM notes, tags"), ["0"]);
+    assert_eq!(
+        Session::open(seen.header("x-tenant-db-dsn").unwrap()).sql("SELECT count(*) FROM notes, tags"),
+        ["0"]
+    );
     run(&project, "tenant create acme --name Acme --provision").fails(1, "already exists");
 
     run(&project, "tenant suspend acme").ok();

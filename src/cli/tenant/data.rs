@@ -4,7 +4,7 @@ use std::io::IsTerminal;
 
 use anyhow::ensure;
 
-use super::{fields::Fields, confirm, fail, open, spinner};
+use super::{confirm, fail, fields::Fields, open, spinner};
 use crate::{
     cli::{Invocation, Usage, print},
     fleet::{Console, tenants::Edit},
@@ -23,7 +23,12 @@ pub(super) struct Delete {
     yes: bool,
 }
 
-pub(super) async fn create(id: &TenantId, fields: Fields, json: bool, invocation: &Invocation) -> anyhow::Result<()> {
+pub(super) async fn create(
+    id: &TenantId,
+    fields: Fields,
+    json: bool,
+    invocation: &Invocation,
+) -> anyhow::Result<()> {
     let (provision, edit, tenants) = (fields.provision, Edit::try_from(fields)?, open(invocation)?);
     let tenant = if provision {
         let (console, _progress) = (console(invocation)?, spinner("Provisioning"));
@@ -35,7 +40,12 @@ pub(super) async fn create(id: &TenantId, fields: Fields, json: bool, invocation
     confirm(&tenant.map_err(fail)?, &format!("Created tenant {id}."), json, invocation)
 }
 
-pub(super) async fn update(id: &str, fields: Fields, json: bool, invocation: &Invocation) -> anyhow::Result<()> {
+pub(super) async fn update(
+    id: &str,
+    fields: Fields,
+    json: bool,
+    invocation: &Invocation,
+) -> anyhow::Result<()> {
     let (provision, edit, tenants) = (fields.provision, Edit::try_from(fields)?, open(invocation)?);
     let mut tenant = tenants.update(id, edit).await.map_err(fail)?;
     if provision {
@@ -45,7 +55,11 @@ pub(super) async fn update(id: &str, fields: Fields, json: bool, invocation: &In
     confirm(&tenant, &format!("Updated tenant {}.", tenant.id()), json, invocation)
 }
 
-pub(super) async fn delete(Delete { id, drop_data, yes }: Delete, json: bool, invocation: &Invocation) -> anyhow::Result<()> {
+pub(super) async fn delete(
+    Delete { id, drop_data, yes }: Delete,
+    json: bool,
+    invocation: &Invocation,
+) -> anyhow::Result<()> {
     let tenants = open(invocation)?;
     let dropped = if drop_data {
         let console = console(invocation)?;
@@ -72,7 +86,9 @@ pub(super) async fn delete(Delete { id, drop_data, yes }: Delete, json: bool, in
 
 fn ask(id: &str, data: &str) -> anyhow::Result<()> {
     if !std::io::stdin().is_terminal() {
-        return Err(Usage(format!("this would drop {data} for good: confirm with --yes, or on a terminal")).into());
+        return Err(
+            Usage(format!("this would drop {data} for good: confirm with --yes, or on a terminal")).into()
+        );
     }
     eprint!("This drops {data} for good. Type {id} to confirm: ");
     let mut answer = String::new();

@@ -43,8 +43,8 @@ pub(super) async fn import(arguments: Import, json: bool, invocation: &Invocatio
     let tenants = open(invocation)?;
     let bytes = read(&file).with_context(|| format!("cannot read {}", file.display()))?;
     let progress = spinner("Importing");
-    let import =
-        tenants::Import::parse(&bytes, encoding, &skip).map_err(|why| anyhow!("{}: {why}", file.display()))?;
+    let import = tenants::Import::parse(&bytes, encoding, &skip)
+        .map_err(|why| anyhow!("{}: {why}", file.display()))?;
     let unit = import.unit;
     let report = tenants.import(import, update, dry_run).await?;
     drop(progress);

@@ -35,11 +35,12 @@ impl Tenants {
             let (id, status) = (tenant.id(), tenant.status().as_str());
             Failure::Data(format!("tenant {id} stays {status}, and provisioning can be repeated: {error:#}"))
         })?;
-        let place = |tenant: &Tenant| fleet.chain.database().and_then(|database| database.scoped_dsn(tenant).ok());
+        let place =
+            |tenant: &Tenant| fleet.chain.database().and_then(|database| database.scoped_dsn(tenant).ok());
         self.change(id, |row| match row.status {
-            _ if place(&row.to_tenant()) != place(&tenant) => {
-                Err(Failure::Conflict(format!("the database of tenant {id} was changed meanwhile: provision it again")))
-            }
+            _ if place(&row.to_tenant()) != place(&tenant) => Err(Failure::Conflict(format!(
+                "the database of tenant {id} was changed meanwhile: provision it again"
+            ))),
             Status::Pending => Ok(Row { status: Status::Active, ..row }),
             _ => Ok(row),
         })
@@ -47,20 +48,30 @@ impl Tenants {
     }
 
     /// The tenant, and a description of what [`Self::delete_with_data`] would drop. `all` must be current.
-    pub async fn check_drop(&self, fleet: Fleet<'_>, id: &str, all: &Registry) -> Result<(Tenant, String), Failure> {
+    pub async fn check_drop(
+        &self,
+        fleet: Fleet<'_>,
+        id: &str,
+        all: &Registry,
+    ) -> Result<(Tenant, String), Failure> {
         let tenant = find_at(&self.connect().await?, id).await?;
         let data = provision::check_drop(fleet, &tenant, all).await;
         Ok((tenant, data.map_err(|error| Failure::Conflict(format!("nothing was deleted: {error:#}")))?))
     }
 
     /// Takes the tenant from [`Self::check_drop`]. The row goes last, so that a failed run can be repeated.
-    pub async fn delete_with_data(&self, fleet: Fleet<'_>, checked: &Tenant, all: &Registry) -> Result<(), Failure> {
+    pub async fn delete_with_data(
+        &self,
+        fleet: Fleet<'_>,
+        checked: &Tenant,
+        all: &Registry,
+    ) -> Result<(), Failure> {
         let id = checked.id();
         let tenant = self
             .change(id, |row| match row.status {
-                _ if row.to_tenant() != *checked => {
-                    Err(Failure::Conflict(format!("nothing was deleted, because tenant {id} was changed meanwhile")))
-                }
+                _ if row.to_tenant() != *checked => Err(Failure::Conflict(format!(
+                    "nothing was deleted, because tenant {id} was changed meanwhile"
+                ))),
                 Status::Pending => Ok(row),
                 _ => Ok(Row { status: Status::Suspended, ..row }),
             })
@@ -81,7 +92,8 @@ fn check(fleet: Fleet<'_>) -> Result<(), Failure> {
 fn with_password(fleet: Fleet<'_>, row: Row) -> Result<Row, Failure> {
     match provision::new_password(fleet, &row.to_tenant())? {
         Some(password) if row.status == Status::Pending => {
-            let settings = [("database".into(), serde_json::json!({ "password": password }))].into_iter().collect();
+            let settings =
+                [("database".into(), serde_json::json!({ "password": password }))].into_iter().collect();
             Edit { settings, ..Edit::default() }.apply(row)
         }
         _ => Ok(row),
