@@ -24,4 +24,5 @@ mod provision;
 mod resolution;
 mod rls;
 mod run;
+mod sign_up;
 mod tenants;
