@@ -1,12 +1,12 @@
 //! The requests that one worker has under way, so that they can be ended from outside: when their
-//! tenant goes, or when they stop moving. One sweep serves all, in place of a timer each.
+//! tenant goes or is held, or when they stop moving. One sweep serves all, in place of a timer each.
 
 use std::{
     sync::{
         Arc, OnceLock,
         atomic::{AtomicI64, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use parking_lot::Mutex;
@@ -45,6 +45,8 @@ struct Entry {
     task: Arc<Task>,
     /// The version of the registry in which the tenant was last seen to be served.
     checked: u64,
+    /// When a hold first found the response under way.
+    on_notice: Option<Instant>,
 }
 
 /// One request's place in [`Flights`].
@@ -77,12 +79,42 @@ impl Flights {
         }
     }
 
+    /// Counts a held tenant's requests, and ends the responses that have had their grace. A request
+    /// that the app has not answered is never ended, since the app would go on writing.
+    pub fn wind_down(&self, tenant: &str, grace: Duration) -> usize {
+        let (now, mut count) = (Instant::now(), 0);
+        for (_, entry) in &mut *self.0.lock() {
+            if entry.tenant.as_ref().is_some_and(|own| own.id_bytes() == tenant.as_bytes()) {
+                count += 1;
+                let is_responding = entry.task.patience.load(Relaxed) != NOT_RESPONDING;
+                if is_responding && now - *entry.on_notice.get_or_insert(now) >= grace {
+                    entry.task.abort.get().map(AbortHandle::abort);
+                }
+            }
+        }
+        count
+    }
+
+    /// Gives the responses that outlived a hold their whole grace at the next one.
+    pub fn reprieve(&self, tenant: &str) {
+        for (_, entry) in &mut *self.0.lock() {
+            if entry.tenant.as_ref().is_some_and(|own| own.id_bytes() == tenant.as_bytes()) {
+                entry.on_notice = None;
+            }
+        }
+    }
+
     /// Enters the calling task's request. `None` outside a supervised task.
     pub(super) fn enter(&self, tenant: Option<&Tenant>) -> Option<Flight> {
         let task = TASK.try_with(Arc::clone).ok()?;
         task.patience.store(NOT_RESPONDING, Relaxed);
         Some(Flight {
-            key: self.0.lock().insert(Entry { tenant: tenant.cloned(), task: task.clone(), checked: 0 }),
+            key: self.0.lock().insert(Entry {
+                tenant: tenant.cloned(),
+                task: task.clone(),
+                checked: 0,
+                on_notice: None,
+            }),
             task,
         })
     }

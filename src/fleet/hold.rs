@@ -1,0 +1,160 @@
+//! Taking a hold, and waiting until every node has acknowledged it or its end.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    time::{sleep, timeout},
+};
+use tokio_postgres::Client;
+
+use crate::landlord::{
+    holds::Lease,
+    nodes::{self, NodeRow},
+};
+
+const POLL: Duration = Duration::from_millis(20);
+/// Renewing often is also how a mover learns that someone has released its hold.
+const RENEWAL: Duration = Duration::from_millis(250);
+/// A node that has missed a heartbeat can be taken for stopped, on the operator's word.
+const MISSED_HEARTBEAT_SECONDS: u64 = 3;
+const RELEASE_PATIENCE: Duration = Duration::from_secs(5);
+
+/// Whose acknowledgement a hold needs, and how long they get.
+pub(crate) struct Quorum {
+    pub timeout: Duration,
+    pub ignored: Vec<String>,
+    pub may_be_empty: bool,
+}
+
+/// Returns the names of the nodes once all are parking, with the whole lease still ahead.
+pub(crate) async fn hold(
+    client: &Client,
+    tenant: &str,
+    length: Duration,
+    quorum: &Quorum,
+) -> anyhow::Result<Vec<String>> {
+    quorum.check(client).await?;
+    let lease = Lease::take(client, tenant, None, length).await?;
+    let nodes = keeping(&lease, client, quorum.until_quiet(client, &lease)).await;
+    if nodes.is_ok() {
+        lease.renew(client).await?;
+    } else if lease.is_new {
+        // Failing that, it runs out.
+        let _ = timeout(RELEASE_PATIENCE, lease.end(client)).await;
+    }
+    nodes
+}
+
+/// Renews the lease while `work` runs. Losing it, SIGINT and SIGTERM all drop the work.
+pub(super) async fn keeping<T>(
+    lease: &Lease,
+    client: &Client,
+    work: impl Future<Output = anyhow::Result<T>>,
+) -> anyhow::Result<T> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let renewing = async {
+        loop {
+            sleep(RENEWAL).await;
+            timeout(lease.length / 2, lease.renew(client))
+                .await
+                .context("the landlord does not answer")??;
+        }
+    };
+    tokio::select! {
+        done = work => done,
+        lost = renewing => lost,
+        _ = interrupt.recv() => bail!("interrupted"),
+        _ = terminate.recv() => bail!("terminated"),
+    }
+}
+
+/// Waits for the nodes to let go of a hold that has ended, and warns of those that have not.
+pub(crate) async fn until_released(client: &Client, hold: i64) {
+    let mut late = Vec::new();
+    let released = async {
+        while let Ok(nodes) = nodes::list(client).await {
+            late = nodes.into_iter().filter(|node| node.holding.contains(&hold)).collect();
+            if late.iter().all(NodeRow::is_silent) {
+                return;
+            }
+            sleep(POLL).await;
+        }
+    };
+    // The hold has ended either way.
+    let _ = timeout(RELEASE_PATIENCE, released).await;
+    for node in late {
+        log::warn!("node {} goes on parking the tenant's requests until it reaches the landlord", node.name);
+    }
+}
+
+impl Quorum {
+    /// Fails, before any request is parked, where a hold could not be acknowledged.
+    pub(super) async fn check(&self, client: &Client) -> anyhow::Result<()> {
+        let silent: Vec<_> = self.roll_call(client).await?.into_iter().filter(NodeRow::is_silent).collect();
+        if !silent.is_empty() {
+            bail!(unacknowledged(&silent));
+        }
+        if nodes::has_standbys(client).await? {
+            log::warn!("the landlord has a standby: a node that reads from it is not waited for");
+        }
+        Ok(())
+    }
+
+    /// Returns the nodes' names once none has a request of the tenant in flight.
+    pub(super) async fn until_quiet(&self, client: &Client, lease: &Lease) -> anyhow::Result<Vec<String>> {
+        let deadline = Instant::now() + self.timeout;
+        loop {
+            let (quiet, late): (Vec<_>, Vec<_>) =
+                self.roll_call(client).await?.into_iter().partition(|node| node.holding.contains(&lease.id));
+            if late.is_empty() {
+                return Ok(quiet.into_iter().map(|node| node.name).collect());
+            }
+            if Instant::now() >= deadline {
+                bail!(unacknowledged(&late));
+            }
+            sleep(POLL).await;
+        }
+    }
+
+    async fn roll_call(&self, client: &Client) -> anyhow::Result<Vec<NodeRow>> {
+        let is_stopped = |node: &NodeRow| {
+            self.ignored.contains(&node.name) && node.silent_seconds >= MISSED_HEARTBEAT_SECONDS
+        };
+        let (stopped, nodes): (Vec<_>, Vec<_>) = nodes::list(client).await?.into_iter().partition(is_stopped);
+        for node in stopped {
+            log::warn!("forgetting node {}, last seen at {}", node.name, node.seen_at);
+            nodes::sign_off(client, &node.id).await?;
+        }
+        let mut strangers = nodes::unregistered(client).await?;
+        strangers.retain(|name| !self.ignored.contains(name));
+        if !strangers.is_empty() {
+            bail!(
+                "a node is serving but could not register, so it cannot acknowledge: {}. Its log says why",
+                strangers.join(", ")
+            );
+        }
+        if nodes.is_empty() && !self.may_be_empty {
+            bail!(
+                "no node is registered, so nothing shows that requests have stopped: \
+                 if none is running, add --no-nodes"
+            );
+        }
+        Ok(nodes)
+    }
+}
+
+fn unacknowledged(nodes: &[NodeRow]) -> String {
+    let line = |NodeRow { name, silent_seconds, .. }: &NodeRow| {
+        if *silent_seconds >= MISSED_HEARTBEAT_SECONDS {
+            format!(
+                "\n  {name} has been silent for {silent_seconds} s and may be serving from memory: \
+                 reconnect it, or stop it and add --ignore-node {name}"
+            )
+        } else {
+            format!("\n  {name} may still have requests of the tenant in flight: try a longer --timeout")
+        }
+    };
+    format!("not every node has acknowledged:{}", nodes.iter().map(line).collect::<String>())
+}

@@ -1,0 +1,114 @@
+//! The register of running nodes, through which they acknowledge holds.
+
+use std::time::SystemTime;
+
+use serde::Serialize;
+use tokio_postgres::{Client, types::Type};
+
+use super::postgres::advise;
+
+/// Starts the `application_name` of a node that cannot write its row. Every role can see that name.
+const UNREGISTERED: &str = "tenantry-node ";
+/// Five heartbeats.
+const SILENT_SECONDS: u64 = 10;
+
+/// A running process, as it describes itself.
+pub(crate) struct Identity {
+    pub id: String,
+    pub name: String,
+    pub machine: Option<String>,
+    pub pid: i32,
+}
+
+#[derive(Serialize)]
+pub(crate) struct NodeRow {
+    pub name: String,
+    pub version: String,
+    pub started_at: String,
+    pub seen_at: String,
+    pub silent_seconds: u64,
+    #[serde(skip)]
+    pub id: String,
+    #[serde(skip)]
+    pub holding: Vec<i64>,
+}
+
+impl NodeRow {
+    pub fn is_silent(&self) -> bool {
+        self.silent_seconds >= SILENT_SECONDS
+    }
+}
+
+/// Every node that has registered and not signed off, by name.
+pub(crate) async fn list(client: &Client) -> anyhow::Result<Vec<NodeRow>> {
+    let query = "SELECT name, version, started_at, seen_at, now(), id, holding
+                 FROM tenantry.nodes ORDER BY name, started_at";
+    let rows = client.query_typed(query, &[]).await.map_err(|error| advise(error.into()))?;
+    let text = |time| humantime::format_rfc3339_seconds(time).to_string();
+    rows.iter()
+        .map(|row| {
+            let (seen, now): (SystemTime, SystemTime) = (row.try_get(3)?, row.try_get(4)?);
+            Ok(NodeRow {
+                name: row.try_get(0)?,
+                version: row.try_get(1)?,
+                started_at: text(row.try_get(2)?),
+                seen_at: text(seen),
+                silent_seconds: now.duration_since(seen).unwrap_or_default().as_secs(),
+                id: row.try_get(5)?,
+                holding: row.try_get(6)?,
+            })
+        })
+        .collect()
+}
+
+/// The names of the nodes that are connected, but could not register.
+pub(crate) async fn unregistered(client: &Client) -> anyhow::Result<Vec<String>> {
+    let query = "
+        SELECT DISTINCT split_part(application_name, ' ', 3) FROM pg_stat_activity
+        WHERE datname = current_database() AND starts_with(application_name, $1)
+            AND split_part(application_name, ' ', 2) NOT IN (SELECT id FROM tenantry.nodes)";
+    let rows = client.query_typed(query, &[(&UNREGISTERED, Type::TEXT)]).await?;
+    Ok(rows.iter().map(|row| row.try_get(0)).collect::<Result<_, _>>()?)
+}
+
+/// A node that reads a standby leaves no trace on the primary.
+pub(crate) async fn has_standbys(client: &Client) -> anyhow::Result<bool> {
+    Ok(client.query_typed_one("SELECT EXISTS (SELECT FROM pg_stat_replication)", &[]).await?.try_get(0)?)
+}
+
+/// Registers the node or renews its row, and ends the holds that have run out.
+pub(crate) async fn heartbeat(client: &Client, node: &Identity, holding: &[i64]) -> anyhow::Result<()> {
+    client
+        .query_typed(
+            "SELECT tenantry.heartbeat($1, $2, $3, $4, $5, $6)",
+            &[
+                (&node.id, Type::TEXT),
+                (&node.name, Type::TEXT),
+                (&env!("CARGO_PKG_VERSION"), Type::TEXT),
+                (&node.machine, Type::TEXT),
+                (&node.pid, Type::INT4),
+                (&holding, Type::INT8_ARRAY),
+            ],
+        )
+        .await?;
+    Ok(())
+}
+
+/// Makes this connection show up in [`unregistered`].
+pub(crate) async fn signal_unregistered(client: &Client, node: &Identity) -> anyhow::Result<()> {
+    let name = format!("{UNREGISTERED}{} {}", node.id, node.name);
+    client.query_typed("SELECT set_config('application_name', $1, false)", &[(&name, Type::TEXT)]).await?;
+    Ok(())
+}
+
+/// The id and process of each node on the same machine.
+pub(crate) async fn neighbours(client: &Client, node: &Identity) -> anyhow::Result<Vec<(String, i32)>> {
+    let query = "SELECT id, pid FROM tenantry.nodes_on($1)";
+    let rows = client.query_typed(query, &[(&node.machine, Type::TEXT)]).await?;
+    rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
+}
+
+pub(crate) async fn sign_off(client: &Client, id: &str) -> anyhow::Result<()> {
+    client.query_typed("SELECT tenantry.sign_off($1)", &[(&id, Type::TEXT)]).await?;
+    Ok(())
+}
