@@ -1,0 +1,216 @@
+//! `tenantry tenant hold`, `release` and `move`.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use serde_json::json;
+
+use super::{Invocation, Usage, print};
+use crate::{
+    bootstrap::Chain,
+    config::{Config, Period, Preset},
+    fleet::{
+        hold::{self, Quorum},
+        relocate::{self, Move, Plan, Wish},
+    },
+    landlord::{
+        self,
+        holds::{self, Place},
+    },
+    registry::{Lookup, Registry},
+    tenant::Tenant,
+};
+
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// Park a tenant's new requests on every node, and wait for those in flight
+    Hold(HoldArguments),
+    /// Let a held tenant's requests go; this also stops a move
+    Release {
+        /// The tenant
+        id: String,
+        /// Report as JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Move a tenant to another database or pool without failing a request
+    Move(MoveArguments),
+}
+
+#[derive(clap::Args)]
+pub(super) struct HoldArguments {
+    /// The tenant
+    id: String,
+    /// When the hold runs out unless it is released, or taken again
+    #[arg(long, default_value = "5m", value_name = "TIME", value_parser = lease)]
+    lease: Duration,
+    #[command(flatten)]
+    nodes: Nodes,
+    /// Report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct MoveArguments {
+    /// The tenant
+    id: String,
+    /// The new database's URL; for Postgres it is created if missing, and must be empty
+    #[arg(long, value_name = "NEW", required_unless_present = "upstream")]
+    dsn: Option<String>,
+    /// The new pool
+    #[arg(long, value_name = "POOL")]
+    upstream: Option<String>,
+    /// How long the hold outlasts this command if it is killed
+    #[arg(long, default_value = "10s", value_name = "TIME", value_parser = lease)]
+    lease: Duration,
+    #[command(flatten)]
+    nodes: Nodes,
+    /// Report as JSON
+    #[arg(long)]
+    json: bool,
+    #[arg(last = true, help = "Copies the data instead, given TENANT_ID, TENANT_OLD_DSN and TENANT_NEW_DSN")]
+    command: Vec<String>,
+}
+
+#[derive(clap::Args)]
+struct Nodes {
+    /// How long the nodes get to finish the tenant's requests in flight
+    #[arg(long, default_value = "30s", value_name = "TIME")]
+    timeout: Period,
+    /// Go on without this node, which you know to have stopped
+    #[arg(long, value_name = "NAME")]
+    ignore_node: Vec<String>,
+    /// Go on although no node is registered
+    #[arg(long = "no-nodes")]
+    may_be_empty: bool,
+}
+
+pub(super) async fn run(command: Command, invocation: &Invocation) -> anyhow::Result<()> {
+    let config = invocation.config()?;
+    match command {
+        Command::Hold(arguments) => take_hold(arguments, &config).await,
+        Command::Release { id, json } => release(&id, json, &config).await,
+        Command::Move(arguments) => move_tenant(arguments, &config, invocation).await,
+    }
+}
+
+async fn take_hold(arguments: HoldArguments, config: &Config) -> anyhow::Result<()> {
+    let HoldArguments { id, lease, nodes, json } = arguments;
+    let client = landlord::require(config)?.connect().await?;
+    let tenant = find(&landlord::load(config).await?, &id)?;
+    let (id, progress) = (tenant.id(), spinner("{spinner} waiting for the nodes {elapsed}")?);
+    let nodes = hold::hold(&client, id, lease, &nodes.into()).await?;
+    drop(progress);
+    if json {
+        return Ok(print(json!({ "tenant": id, "nodes": nodes, "lease_seconds": lease.as_secs() }))?);
+    }
+    let lease = humantime::format_duration(lease);
+    Ok(print(format!(
+        "{id} is held for {lease} on {}.\nEnd it with `tenantry tenant release {id}`.",
+        named(&nodes)
+    ))?)
+}
+
+async fn release(id: &str, json: bool, config: &Config) -> anyhow::Result<()> {
+    let client = landlord::require(config)?.connect().await?;
+    // The id as typed comes first: that is quick, and works for a tenant that was deleted meanwhile.
+    let (mut id, mut released) = (id.to_owned(), holds::release(&client, id).await?);
+    if released.is_none() {
+        id = find(&landlord::load(config).await?, &id)?.id().into();
+        released = holds::release(&client, &id).await?;
+    }
+    if let Some(hold) = released {
+        hold::until_released(&client, hold).await;
+    }
+    Ok(match (json, released) {
+        (true, _) => print(json!({ "tenant": id, "was_held": released.is_some() })),
+        (false, Some(_)) => print(format!("{id} is released.")),
+        (false, None) => print(format!("{id} was not held.")),
+    }?)
+}
+
+async fn move_tenant(
+    arguments: MoveArguments,
+    config: &Config,
+    invocation: &Invocation,
+) -> anyhow::Result<()> {
+    let MoveArguments { id, dsn, upstream, lease, nodes, json, command } = arguments;
+    let target = landlord::require(config)?;
+    if config.landlord.as_ref().is_some_and(|landlord| landlord.preset != Preset::Native) {
+        let fix = "a move writes only the native landlord: use `tenant hold`, change your table, then `tenant release`";
+        return Err(config.error("landlord.preset", fix).into());
+    }
+    let chain = Chain::compile(config, &invocation.extensions.bootstrappers)?;
+    let (client, id) = (target.connect().await?, id.to_ascii_lowercase());
+    let from = Place::of(&client, &id).await?.with_context(|| no_such_tenant(&id))?;
+    let registry = landlord::load(config).await?;
+    let tenant = find(&registry, &id)?;
+    let plan =
+        Plan::new(Wish { dsn, upstream, command }, &tenant, &registry.index(), chain.database(), config)
+            .map_err(|error| Usage(format!("{error:#}")))?;
+    drop(registry);
+
+    if let Some(database) = chain.database() {
+        let finished = relocate::finish_fences(&client, database, &tenant, &config.path("")).await;
+        match finished.context("cannot fence the database that an earlier move left") {
+            Err(error) if !plan.is_reached(&from) => log::warn!("{error:#}"),
+            finished => finished?,
+        }
+    }
+    if plan.is_reached(&from) {
+        let report = json!({ "tenant": id, "moved": false, "nodes": [], "tables": null, "rows": null });
+        return Ok(print(if json { report.to_string() } else { format!("{id} is there already.") })?);
+    }
+    let (progress, quorum) = (spinner("{spinner} {msg} {bytes} {elapsed}")?, nodes.into());
+    let moved =
+        Move { landlord: &target, client: &client, plan, from, lease, quorum, progress }.run().await?;
+    let (nodes, (tables, rows)) = (moved.nodes, moved.verified.unzip());
+    if json {
+        return Ok(print(
+            json!({ "tenant": id, "moved": true, "nodes": nodes, "tables": tables, "rows": rows }),
+        )?);
+    }
+    print(format!("{id} has moved, on {}.", named(&nodes)))?;
+    if let Some((tables, rows)) = moved.verified {
+        print(format!(
+            "The copy matches (tables: {tables}, rows: {rows}). The old data stays, and refuses writes."
+        ))?;
+    }
+    Ok(())
+}
+
+fn find(registry: &Registry, id: &str) -> anyhow::Result<Tenant> {
+    match registry.index().by_id(id) {
+        Lookup::Found(tenant) => Ok(tenant.clone()),
+        _ => anyhow::bail!(no_such_tenant(id)),
+    }
+}
+
+fn no_such_tenant(id: &str) -> String {
+    format!("there is no tenant {id:?}: see `tenantry tenant list`")
+}
+
+/// Shows only on a terminal.
+fn spinner(template: &str) -> anyhow::Result<ProgressBar> {
+    let spinner = ProgressBar::new_spinner().with_style(ProgressStyle::with_template(template)?);
+    spinner.enable_steady_tick(Duration::from_millis(100));
+    Ok(spinner.with_finish(ProgressFinish::AndClear))
+}
+
+fn named(nodes: &[String]) -> String {
+    if nodes.is_empty() { "no node".into() } else { nodes.join(", ") }
+}
+
+fn lease(text: &str) -> Result<Duration, &'static str> {
+    let Period(length) = text.parse()?;
+    let allowed = Duration::from_secs(2)..=Duration::from_hours(24);
+    Some(length).filter(|length| allowed.contains(length)).ok_or("a lease lasts from 2s to 24h")
+}
+
+impl From<Nodes> for Quorum {
+    fn from(nodes: Nodes) -> Self {
+        Self { timeout: nodes.timeout.0, ignored: nodes.ignore_node, may_be_empty: nodes.may_be_empty }
+    }
+}

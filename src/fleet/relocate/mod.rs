@@ -1,0 +1,181 @@
+//! Moving a tenant: hold, copy, switch, release.
+
+mod copy;
+mod fence;
+mod plan;
+mod scope;
+mod tools;
+mod verify;
+
+use std::{path::Path, time::Duration};
+
+use anyhow::{Context, anyhow};
+use indicatif::ProgressBar;
+use tokio::time::timeout;
+use tokio_postgres::Client;
+
+pub(crate) use self::plan::{Plan, Wish};
+use self::{fence::Fence, plan::Method};
+use super::hold::{self, Quorum};
+use crate::{
+    bootstrap::Database,
+    landlord::{
+        holds::{Lease, Place, Switch, UnfinishedMove},
+        postgres::Target,
+    },
+    tenant::Tenant,
+};
+
+/// How long each step of tidying up may take.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub(crate) struct Move<'a> {
+    pub landlord: &'a Target,
+    pub client: &'a Client,
+    pub plan: Plan,
+    /// As read before the plan was made. The switch fails if it has changed since.
+    pub from: Place,
+    pub lease: Duration,
+    pub quorum: Quorum,
+    pub progress: ProgressBar,
+}
+
+pub(crate) struct Moved {
+    pub nodes: Vec<String>,
+    /// The tables and rows that the built-in copy compared.
+    pub verified: Option<(usize, i64)>,
+}
+
+impl Move<'_> {
+    pub async fn run(self) -> anyhow::Result<Moved> {
+        self.quorum.check(self.client).await?;
+        if let Method::Postgres(copy) = &self.plan.method {
+            self.step("preparing the new database");
+            copy.prepare().await?;
+        }
+        self.step("holding");
+        let mover = format!("{:016x}", fastrand::u64(..));
+        let mut lease = Lease::take(self.client, &self.plan.tenant, Some(mover.clone()), self.lease).await?;
+        let (report, mut fence) = match hold::keeping(&lease, self.client, Box::pin(self.copy(&lease))).await
+        {
+            Ok(copied) => copied,
+            Err(error) => return Err(self.give_up(&lease, error).await),
+        };
+
+        self.step("switching");
+        let switched = timeout(self.lease / 2, self.switch(&lease, &mover, fence.as_mut())).await;
+        if let Err(error) = switched.context("the switch took more than half the lease").flatten() {
+            // The commit may have got through although its answer did not.
+            let now = self.settle(&mut lease).await.map_err(|_| anyhow!("{error:#}")).context(
+                "the landlord was lost during the switch, which may have happened: run this command again",
+            )?;
+            if !now.is_some_and(|place| self.plan.is_reached(&place)) {
+                if let Some(fence) = fence {
+                    // Failing that, it lapses. It must be down before the parked requests go.
+                    let _ = timeout(PATIENCE, fence.lift(&mover)).await;
+                }
+                return Err(self.give_up(&lease, error).await);
+            }
+        }
+        if let Some(fence) = fence {
+            timeout(PATIENCE, fence.make_permanent(&mover))
+                .await
+                .context("the old database does not answer")
+                .flatten()
+                .context(
+                    "the tenant has moved, but its old database is not fenced: run this command again",
+                )?;
+            // A row that stays only makes the next run look at the fence again.
+            let _ = timeout(PATIENCE, UnfinishedMove::finish(self.client, &mover)).await;
+        }
+        hold::until_released(self.client, lease.id).await;
+        Ok(report)
+    }
+
+    /// Nothing here outlasts the mover in the old database.
+    async fn copy(&self, lease: &Lease) -> anyhow::Result<(Moved, Option<Fence>)> {
+        self.quorum.until_quiet(self.client, lease).await?;
+        let (totals, fence) = match &self.plan.method {
+            Method::Nothing => (None, None),
+            Method::Command(command) => {
+                self.step("running the command");
+                self.progress.finish_and_clear();
+                command.run(&self.plan.tenant).await?;
+                (None, None)
+            }
+            Method::Postgres(copy) => {
+                self.step("stopping writes to the old database");
+                let fence = Fence::raise(&copy.old.target, &copy.scope, self.lease).await?;
+                let verified = async {
+                    self.step("copying");
+                    copy.run(&self.progress).await?;
+                    self.step("verifying");
+                    verify::compare(&copy.old.target, &copy.new.target, &copy.scope).await
+                };
+                let totals = tokio::select! {
+                    totals = verified => totals?,
+                    lost = fence.until_lost() => return Err(lost),
+                };
+                (Some(totals), Some(fence))
+            }
+        };
+        // A node may have joined meanwhile.
+        let nodes = self.quorum.until_quiet(self.client, lease).await?;
+        Ok((Moved { nodes, verified: totals }, fence))
+    }
+
+    /// The fence stands for half a lease: longer than the switch may take, and less long than the hold.
+    async fn switch(&self, lease: &Lease, mover: &str, fence: Option<&mut Fence>) -> anyhow::Result<()> {
+        let now = lease.renew(self.client).await?;
+        let mut fenced_until = None;
+        if let Some(fence) = fence {
+            fence.commit_for(self.lease / 2, mover).await?;
+            fenced_until = Some(now + self.lease / 2);
+        }
+        let (dsn, upstream) = (self.plan.dsn.as_deref(), self.plan.upstream.as_deref());
+        lease.switch(self.client, &Switch { from: &self.from, dsn, upstream, fenced_until }).await
+    }
+
+    /// Tells for good where a switch that failed has left the tenant.
+    async fn settle(&self, lease: &mut Lease) -> anyhow::Result<Option<Place>> {
+        let settled = async {
+            let client = self.landlord.connect().await?;
+            lease.disarm(&client).await?;
+            Place::of(&client, &lease.tenant).await
+        };
+        timeout(PATIENCE, settled).await?
+    }
+
+    /// Ends the hold over a new connection, since the old one may be the trouble.
+    async fn give_up(&self, lease: &Lease, error: anyhow::Error) -> anyhow::Error {
+        // Failing that, it runs out.
+        let _ = timeout(PATIENCE, async { lease.end(&self.landlord.connect().await?).await }).await;
+        error.context(format!("{} was not moved", self.plan.tenant))
+    }
+
+    fn step(&self, name: &'static str) {
+        self.progress.set_message(name);
+        if self.progress.is_hidden() {
+            log::info!("{name}");
+        }
+    }
+}
+
+/// Makes permanent the fences of movers that died just after their switch.
+pub(crate) async fn finish_fences(
+    client: &Client,
+    database: &Database,
+    tenant: &Tenant,
+    folder: &Path,
+) -> anyhow::Result<()> {
+    for UnfinishedMove { mover, old_dsn } in UnfinishedMove::all_of(client, tenant.id()).await? {
+        let old = plan::address(database, &plan::with_dsn(tenant, old_dsn.as_deref()))?;
+        // Someone may have pointed the tenant back at it.
+        if plan::location(&old) != plan::location(&plan::address(database, tenant)?) {
+            let target = Target::parse(&old, folder).map_err(anyhow::Error::msg)?;
+            fence::set_term(&mut target.connect().await?, &mover, fence::FOREVER).await?;
+        }
+        UnfinishedMove::finish(client, &mover).await?;
+    }
+    Ok(())
+}

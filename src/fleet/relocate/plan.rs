@@ -1,0 +1,178 @@
+//! What a move will do, decided before anything is touched.
+
+use anyhow::{Context, anyhow, bail, ensure};
+use percent_encoding::percent_decode_str;
+
+use super::{
+    copy::PostgresCopy,
+    scope::Scope,
+    tools::{Endpoint, UserCommand},
+};
+use crate::{
+    bootstrap::{Database, Driver},
+    config::{Config, nearest},
+    landlord::holds::Place,
+    registry::Index,
+    tenant::{Dsn, Record, Tenant, UrlParts},
+};
+
+/// A move as the user asked for it.
+pub(crate) struct Wish {
+    pub dsn: Option<String>,
+    pub upstream: Option<String>,
+    pub command: Vec<String>,
+}
+
+pub(crate) struct Plan {
+    pub(super) tenant: String,
+    pub(super) dsn: Option<String>,
+    pub(super) upstream: Option<String>,
+    pub(super) method: Method,
+}
+
+pub(super) enum Method {
+    Nothing,
+    Postgres(Box<PostgresCopy>),
+    Command(UserCommand),
+}
+
+impl Plan {
+    /// Every error is a mistake in the wish, or in the config.
+    pub fn new(
+        wish: Wish,
+        tenant: &Tenant,
+        tenants: &Index,
+        database: Option<&Database>,
+        config: &Config,
+    ) -> anyhow::Result<Self> {
+        let Wish { dsn, upstream, command } = wish;
+        if let Some(pool) = upstream.as_ref().filter(|pool| !config.upstreams.contains_key(*pool)) {
+            let known: Vec<_> = config.upstreams.keys().map(String::as_str).collect();
+            bail!("--upstream {pool:?} is no pool in the config; {}", nearest(pool, &known));
+        }
+        let dsn = dsn.map(|dsn| dsn.parse::<Dsn>()).transpose().map_err(|why| anyhow!("--dsn: {why}"))?;
+        let dsn = dsn.map(|dsn| dsn.expose().to_owned());
+        if let Some(fault) = tenant.fault() {
+            bail!("the tenant's row is invalid, so fix that first: {fault}");
+        }
+        let old = database.map(|database| address(database, tenant)).transpose()?;
+        let mut method = Method::Nothing;
+        if let Some(new) = dsn.as_ref().filter(|new| Some(*new) != old.as_ref()) {
+            let (database, old) =
+                database.zip(old.as_ref()).context("--dsn needs a `database` bootstrapper in the config")?;
+            address(database, &with_dsn(tenant, Some(new))).context("--dsn")?;
+            if let Some(other) = other_user(new, tenant, tenants, database) {
+                bail!("--dsn is the database of tenant {}: choose another", other.id());
+            }
+            if command.is_empty() {
+                if let Some(other) = other_user(old, tenant, tenants, database) {
+                    bail!("tenant {} uses the same database, and a fence would stop its writes", other.id());
+                }
+                method = Method::Postgres(Box::new(built_in(old, new, tenant, database, config)?));
+            }
+        }
+        if !command.is_empty() {
+            method = Method::Command(UserCommand { words: command, new: dsn.clone().or(old.clone()), old });
+        }
+        Ok(Self { tenant: tenant.id().into(), dsn, upstream, method })
+    }
+
+    pub fn is_reached(&self, place: &Place) -> bool {
+        (self.dsn.is_none() || self.dsn == place.dsn)
+            && (self.upstream.is_none() || self.upstream == place.upstream)
+    }
+}
+
+fn built_in(
+    old: &str,
+    new: &str,
+    tenant: &Tenant,
+    database: &Database,
+    config: &Config,
+) -> anyhow::Result<PostgresCopy> {
+    const FIX: &str = "name a command that copies the data after `--`";
+    let is_postgres = |url| UrlParts::split(url).is_ok_and(|parts| parts.is_postgres());
+    ensure!(is_postgres(old) && is_postgres(new), "only Postgres is copied without help: {FIX}");
+    ensure!(
+        location(old) != location(new),
+        "--dsn is the tenant's present database: to change only the login, use `tenantry tenant update`"
+    );
+    let scope = match database.driver {
+        Driver::Database => Scope::Database,
+        Driver::Schema => Scope::Schema(database.schema(tenant).map_err(|why| anyhow!("{why}"))?),
+        Driver::Shared => bail!("the tenant shares its tables with others: {FIX}"),
+    };
+    let folder = config.path("");
+    Ok(PostgresCopy {
+        old: Endpoint::new(old, &folder).context("the tenant's present DSN")?,
+        new: Endpoint::new(new, &folder).context("--dsn")?,
+        scope,
+    })
+}
+
+/// Another tenant in the database at `url`, where each is meant to have its own.
+fn other_user<'a>(url: &str, tenant: &Tenant, tenants: &'a Index, database: &Database) -> Option<&'a Tenant> {
+    let wanted = location(url);
+    let is_there = |other: &Tenant| address(database, other).is_ok_and(|url| location(&url) == wanted);
+    let mut others = tenants.iter().filter(|other| other.id() != tenant.id());
+    (database.driver == Driver::Database).then(|| others.find(|other| is_there(other))).flatten()
+}
+
+pub(super) fn address(database: &Database, tenant: &Tenant) -> anyhow::Result<String> {
+    let mut url = String::new();
+    database.write_address(tenant, &mut url).map_err(|why| anyhow!("{why}"))?;
+    Ok(url)
+}
+
+pub(super) fn with_dsn(tenant: &Tenant, dsn: Option<&str>) -> Tenant {
+    let domains: Vec<_> = tenant.domains().filter_map(|domain| domain.parse().ok()).collect();
+    Tenant::new(Record {
+        id: tenant.id(),
+        name: Some(tenant.name()),
+        dsn,
+        settings: tenant.settings().clone(),
+        domains: &domains,
+        ..Record::default()
+    })
+}
+
+/// Host, port and database, whatever the login and however they are spelled.
+pub(super) fn location(url: &str) -> [String; 3] {
+    let parts = UrlParts::split(url).unwrap_or_default();
+    let part = |name: &str, own: Option<&str>, default: &str| {
+        let parameter = parts.parameters().filter(|(key, _)| *key == name).last().map(|(_, value)| value);
+        let text = parameter.or(own).filter(|text| !text.is_empty()).unwrap_or(default);
+        percent_decode_str(text).decode_utf8_lossy().into_owned()
+    };
+    let (usual_port, name) =
+        if parts.is_postgres() { ("5432", parts.user.unwrap_or_default()) } else { ("", "") };
+    // Some engines, such as SQL Server, name the database in a parameter of their own.
+    let path = parts.path.filter(|path| !path.is_empty()).or(parts.query.filter(|_| !parts.is_postgres()));
+    [
+        part("host", parts.host, "").to_lowercase(),
+        part("port", parts.port, usual_port),
+        part("dbname", path, name),
+    ]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_database_has_one_location() {
+        let plain = location("postgres://app:secret@db.internal/acme");
+        for same in [
+            "postgresql://other@DB.internal:5432/acme?sslmode=require",
+            "pgsql://db.internal/%61cme",
+            "postgres:///?host=db.internal&dbname=acme",
+            "postgres://acme@db.internal",
+        ] {
+            assert_eq!(location(same), plain, "{same}");
+        }
+        for other in ["postgres://db.internal:5433/acme", "postgres://db.internal/Acme", "postgres://db/acme"]
+        {
+            assert_ne!(location(other), plain, "{other}");
+        }
+    }
+}

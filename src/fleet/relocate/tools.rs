@@ -1,0 +1,130 @@
+//! The programs that a move runs: Postgres's own, or the user's.
+
+use std::{
+    path::{Path, PathBuf},
+    process::{Output, Stdio},
+};
+
+use anyhow::{Context, ensure};
+use percent_encoding::percent_decode_str;
+use rustix::process::{Pid, Signal, kill_process_group};
+use tokio::process::Command;
+
+use super::plan::location;
+use crate::{
+    landlord::postgres::{IGNORED, Target},
+    tenant::UrlParts,
+};
+
+/// A Postgres database, as this process and libpq's tools each reach it.
+pub(super) struct Endpoint {
+    pub target: Target,
+    pub name: String,
+    /// The database `postgres` beside it.
+    pub server: Target,
+    /// Without the password, since any user of the machine can read a process's arguments.
+    url: String,
+    password: Option<String>,
+    folder: PathBuf,
+}
+
+pub(super) struct UserCommand {
+    pub words: Vec<String>,
+    pub old: Option<String>,
+    pub new: Option<String>,
+}
+
+/// Kills a command that is given up on, with all that it started.
+struct Group(Option<Pid>);
+
+impl Endpoint {
+    /// Files that the URL names are relative to `folder`.
+    pub fn new(url: &str, folder: &Path) -> anyhow::Result<Self> {
+        let parts = UrlParts::split(url).map_err(anyhow::Error::msg)?;
+        let query_without = |unwanted: &str| {
+            let kept = parts.parameters().filter(|(name, _)| *name != unwanted && !IGNORED.contains(name));
+            kept.map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&")
+        };
+        let parse = |url: &str| Target::parse(url, folder).map_err(anyhow::Error::msg);
+        let server =
+            UrlParts { path: Some("postgres"), query: Some(&*query_without("dbname")), ..parts }.to_string();
+        let query = query_without("password");
+        let query = Some(&*query).filter(|query| !query.is_empty());
+        let password = parts.parameters().filter(|(name, _)| *name == "password").last();
+        let password = password.map(|(_, value)| value).or(parts.password);
+        let [_, _, name] = location(url);
+        ensure!(!name.is_empty(), "the URL names no database");
+        Ok(Self {
+            target: parse(url)?,
+            name,
+            server: parse(&server)?,
+            url: UrlParts { scheme: "postgresql", password: None, query, ..parts }.to_string(),
+            password: password.map(|password| percent_decode_str(password).decode_utf8_lossy().into_owned()),
+            folder: Path::new(".").join(folder),
+        })
+    }
+
+    pub async fn check_tool(&self, program: &str) -> anyhow::Result<()> {
+        let output = Command::new(program).arg("--version").current_dir(&self.folder).output().await;
+        let fix =
+            || format!("cannot run {program}: install Postgres's client programs, and put them on the PATH");
+        ensure!(output.with_context(fix)?.status.success(), fix());
+        Ok(())
+    }
+
+    pub fn tool(&self, program: &str) -> Command {
+        let mut command = Command::new(program);
+        command.args(["--no-password", "--dbname", &self.url]).current_dir(&self.folder);
+        command.envs(self.password.iter().map(|password| ("PGPASSWORD", password)));
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).kill_on_drop(true);
+        command
+    }
+}
+
+/// The start of what a tool that failed has said.
+pub(super) fn complaint(program: &str, output: &Output) -> Option<String> {
+    let said = String::from_utf8_lossy(&output.stderr);
+    let said = said[..said.floor_char_boundary(2000)].trim();
+    (!output.status.success()).then(|| format!("{program} failed ({}): {said}", output.status))
+}
+
+impl UserCommand {
+    pub async fn run(&self, tenant: &str) -> anyhow::Result<()> {
+        let (program, arguments) = self.words.split_first().context("the command is empty")?;
+        let mut command = Command::new(program);
+        command.args(arguments).env("TENANT_ID", tenant);
+        command.envs(self.old.iter().map(|dsn| ("TENANT_OLD_DSN", dsn)));
+        command.envs(self.new.iter().map(|dsn| ("TENANT_NEW_DSN", dsn)));
+        // Standard output is kept for the report.
+        command.stdin(Stdio::null()).stdout(std::io::stderr()).process_group(0);
+        let mut child = command.spawn().with_context(|| format!("cannot run {program}"))?;
+        let mut group = Group(child.id().and_then(|id| Pid::from_raw(id.cast_signed())));
+        let status = child.wait().await?;
+        group.0 = None;
+        ensure!(status.success(), "{program} failed ({status})");
+        Ok(())
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        self.0.map(|group| kill_process_group(group, Signal::KILL));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tool_gets_the_password_in_its_environment_and_a_url_that_libpq_reads() {
+        for url in [
+            "pgsql://app:p%40ss@db:5433/acme?serverVersion=16&sslmode=disable",
+            "postgres://app@db:5433/acme?password=p%40ss&sslmode=disable",
+        ] {
+            let endpoint = Endpoint::new(url, Path::new("")).unwrap();
+            assert_eq!(endpoint.url, "postgresql://app@db:5433/acme?sslmode=disable");
+            assert_eq!(endpoint.password.as_deref(), Some("p@ss"));
+        }
+    }
+}

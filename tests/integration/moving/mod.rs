@@ -1,0 +1,147 @@
+//! `tenant move`.
+
+mod faults;
+mod scene;
+
+use self::scene::{PASSWORD, Scene};
+use crate::{
+    harness::{App, Cluster, Database, Project, Ran, Session},
+    holding::{ACME, GLOBEX, await_parked},
+};
+
+#[test]
+fn a_tenant_moves_to_another_server_under_continuous_writes_and_none_is_lost() {
+    let (mut scene, server) = (Scene::new(), Cluster::new());
+    let role = scene.landlord.name.clone();
+    Database::at(server.port, "postgres")
+        .sql(&format!("CREATE ROLE {role} LOGIN CREATEDB PASSWORD 'p@ss-of-the-app'"));
+    scene.new = Database::at(server.port, "acme");
+    scene.wrap_restore(r#"pause; real "$@""#);
+    let (traffic, mover) = (scene.traffic(), scene.start_move(&["--json"]));
+    scene.await_pause();
+    await_parked(&scene.first, 1);
+    await_parked(&scene.second.node, 1);
+    traffic.await_writes(&[GLOBEX]);
+    let before = scene.old.sql("SELECT count(*) FROM notes").remove(0);
+
+    std::thread::scope(|threads| {
+        let straggler = threads.spawn(|| scene.straggle());
+        scene.await_blocked(&scene.old, "late");
+        scene.go_on();
+        assert!(straggler.join().unwrap().unwrap_err().contains("has moved"));
+    });
+    let moved = mover.finish();
+    assert!(!format!("{moved:?}").contains("ss-of-the-app"));
+    let report = moved.json();
+    assert_eq!((report["tables"].as_u64(), report["rows"].to_string()), (Some(1), before.clone()));
+    assert_eq!(report["nodes"].as_array().unwrap().len(), 2);
+    scene.assert_served_from(&scene.new, traffic);
+    assert!(scene.straggle().unwrap_err().contains("has moved"));
+    assert_eq!(scene.old.sql("SELECT count(*) FROM notes"), [before]);
+    assert_eq!(scene.landlord.sql("SELECT count(*) FROM tenantry.unfinished_moves"), ["0"]);
+}
+
+#[test]
+fn awkward_tables_settings_and_rights_arrive_whole() {
+    let mut scene = Scene::new();
+    scene.new = Database::at(scene.old.port, &format!("{}-Neu", scene.landlord.name));
+    let name = &scene.old.name;
+    Session::open(&scene.dsn(&scene.old)).sql(&format!(
+        r#"ALTER DATABASE {name} SET search_path = "Odd ""one", public;
+           ALTER DATABASE {name} SET TimeZone = 'Asia/Tokyo';
+           REVOKE CONNECT ON DATABASE {name} FROM PUBLIC;
+           CREATE EXTENSION citext; CREATE SCHEMA "Odd ""one"; SET search_path = "Odd ""one", public;
+           CREATE TABLE "it's $$ ü" (t citext, at timestamptz, f float8, twice float8 GENERATED ALWAYS AS (f * 2) STORED);
+           INSERT INTO "it's $$ ü" VALUES (E'a\nb', now(), 0.1), (NULL, NULL, 'NaN');
+           CREATE TABLE parent (a int); CREATE TABLE child (c int) INHERITS (parent); ALTER TABLE parent ADD b int;
+           INSERT INTO child VALUES (1, 2, 3);
+           CREATE TABLE parted (a int) PARTITION BY LIST (a); CREATE TABLE part PARTITION OF parted DEFAULT;
+           INSERT INTO parted VALUES (1); CREATE TABLE bare (); CREATE UNLOGGED TABLE quick AS SELECT 1 AS a;
+           CREATE MATERIALIZED VIEW seen AS SELECT count(*) FROM parted; CREATE SEQUENCE ticket; SELECT nextval('ticket');
+           SELECT lo_from_bytea(0, 'blob'); GRANT SELECT ON parted TO pg_monitor"#
+    ));
+    let report = scene.run_move(&["--json"]).json();
+    assert_eq!((report["tables"].as_u64(), report["rows"].as_u64()), (Some(8), Some(5)));
+    let arrived = "SELECT nextval('ticket'), current_setting('TimeZone'), has_table_privilege('pg_monitor', 'parted', 'SELECT'),
+                   has_database_privilege('public', current_database(), 'CONNECT')";
+    assert_eq!(scene.new.sql(arrived), ["2|Asia/Tokyo|t|f"]);
+    for write in
+        ["INSERT INTO parted VALUES (2)", "DELETE FROM part", "TRUNCATE child", "UPDATE quick SET a = 2"]
+    {
+        assert!(Session::open(&scene.old.url).try_sql(write).unwrap_err().contains("has moved"), "{write}");
+    }
+}
+
+#[test]
+fn under_the_schema_driver_only_the_tenants_schema_is_copied_and_fenced() {
+    let scene = Scene::with(", driver = 'schema'");
+    let app = Session::open(&scene.dsn(&scene.old));
+    app.sql("CREATE SCHEMA tenant_acme CREATE TABLE notes (text text); CREATE SCHEMA tenant_acme2 CREATE TABLE notes ()");
+    assert_eq!(scene.first.get(ACME, "/before").status, 200);
+    scene.run_move(&[]).ok();
+    assert_eq!(scene.second.node.get(ACME, "/after").status, 200);
+    assert_eq!(scene.new.sql("SELECT text FROM tenant_acme.notes"), ["/before", "/after"]);
+    assert_eq!(scene.new.sql("SELECT schemaname FROM pg_tables WHERE tablename = 'notes'"), ["tenant_acme"]);
+    assert!(app.try_sql("DELETE FROM tenant_acme.notes").is_err());
+    app.sql("DELETE FROM tenant_acme2.notes; DELETE FROM public.notes");
+}
+
+#[test]
+fn the_users_command_copies_and_the_dsn_and_pool_switch_together() {
+    let (landlord, blue) = (
+        Database::new(),
+        App::with(|request| async move {
+            http::Response::new(format!("blue {:?}", request.headers()["x-tenant-db-dsn"].to_str()).into())
+        }),
+    );
+    let config = format!(
+        "bootstrappers = [{{ type = 'database', dsn = 'mysql://old.test/{{id}}' }}]\nupstreams.blue.servers = ['{}']",
+        blue.url()
+    );
+    let project = Project::new(&config).with_landlord(&landlord);
+    landlord.sql("INSERT INTO tenantry.tenants (id) VALUES ('acme'), ('globex')");
+    let node = project.serve();
+    let to_blue = ["tenant", "move", "acme", "--dsn", "mysql://new.test/acme", "--upstream", "blue"];
+    project.run(&to_blue).fails(2, "after `--`");
+
+    project.run(&["tenant", "hold", "acme"]).ok();
+    let script = r#"echo "$TENANT_ID $TENANT_OLD_DSN $TENANT_NEW_DSN" > copied; echo chatter"#;
+    let report = project.run(&[&to_blue[..], &["--json", "--", "sh", "-c", script]].concat()).json();
+    assert_eq!(report["moved"], true);
+    assert_eq!(project.read("copied"), "acme mysql://old.test/acme mysql://new.test/acme\n");
+    assert_eq!(node.get(ACME, "/").body, r#"blue Ok("mysql://new.test/acme")"#);
+
+    project.run(&["tenant", "move", "globex", "--upstream", "blue"]).ok();
+    assert_eq!(node.get(GLOBEX, "/").body, r#"blue Ok("mysql://old.test/globex")"#);
+}
+
+#[test]
+fn a_move_that_cannot_be_right_is_refused_before_anything_is_held() {
+    let scene = Scene::new();
+    let old = scene.dsn(&scene.old);
+    let to = |dsn: &str| {
+        let ran = Ran::from(scene.mover(dsn, &[]).output().unwrap());
+        assert!(!ran.stderr.contains(PASSWORD), "{ran:?}");
+        ran
+    };
+    to(&old.replace("_acme", "_globex")).fails(2, "the database of tenant globex");
+    to(&scene.old.url).fails(2, "present database");
+    to(&old.replace("127.0.0.1", "localhost")).fails(1, "another name");
+    to("host=db dbname=acme").fails(2, "must be a URL");
+    to(&format!("{old}{}", "e".repeat(63))).fails(2, "63 bytes");
+    to(&scene.landlord.url).fails(1, "not empty");
+    to(&scene.dsn(&scene.new).replace("p%40", "wrong")).fails(1, "cannot connect");
+    scene.run_move(&["--upstream", "defualt"]).fails(2, "default");
+    scene.project.run(&["tenant", "move", "acme"]).fails(2, "--dsn");
+    scene.project.run(&["tenant", "move", "nobody", "--upstream", "default"]).fails(1, "no tenant");
+    Ran::from(scene.mover(&scene.dsn(&scene.new), &[]).env("PATH", "").output().unwrap())
+        .fails(1, "cannot run pg_dump");
+
+    scene.landlord.sql(&format!("UPDATE tenantry.tenants SET dsn = '{old}' WHERE id = 'globex'"));
+    scene.run_move(&[]).fails(2, "tenant globex uses the same database");
+    scene
+        .landlord
+        .sql(&format!("UPDATE tenantry.tenants SET dsn = '{}' WHERE id = 'acme'", scene.landlord.url));
+    scene.run_move(&[]).fails(1, "also the landlord");
+    assert!(!scene.first.output().contains("holding"));
+}
