@@ -5,10 +5,7 @@ use std::{future::poll_fn, pin::pin};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Version, header, request, response};
-use hyper::{
-    body::{Body, Incoming},
-    upgrade::OnUpgrade,
-};
+use hyper::{body::Incoming, upgrade::OnUpgrade};
 use hyper_util::rt::TokioIo;
 
 use super::{Refusal, Refused, ResponseBody, Visit, forwarding::list, spawn_supervised};
@@ -17,11 +14,11 @@ use super::{Refusal, Refused, ResponseBody, Visit, forwarding::list, spawn_super
 pub(super) struct Tunnel(OnUpgrade);
 
 impl Tunnel {
-    pub fn requested(head: &mut request::Parts, body: &Incoming) -> Option<Self> {
+    pub fn requested(head: &mut request::Parts, has_body: bool) -> Option<Self> {
         let upgrade = head.extensions.remove::<OnUpgrade>()?;
         let is_asked = names_websocket(&head.headers)
             && list(&head.headers, &header::CONNECTION).any(|token| token.eq_ignore_ascii_case(b"upgrade"));
-        (is_asked && head.method == Method::GET && head.version == Version::HTTP_11 && body.is_end_stream())
+        (is_asked && head.method == Method::GET && head.version == Version::HTTP_11 && !has_body)
             .then_some(Self(upgrade))
     }
 
