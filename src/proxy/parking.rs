@@ -4,7 +4,6 @@ use std::{sync::Arc, time::Instant};
 
 use futures_util::future::BoxFuture;
 use http::request::Parts;
-use hyper::body::Incoming;
 
 use super::{Pipeline, Proxy, Refusal, Refused, Reply, Visit, serve};
 use crate::{
@@ -25,7 +24,6 @@ pub(super) fn start_over<'a>(
     pipeline: &'a mut Arc<Pipeline>,
     visit: &'a mut Visit,
     head: Parts,
-    body: Incoming,
 ) -> BoxFuture<'a, Result<Reply, Refused>> {
     Box::pin(async move {
         visit.flight.take().inspect(|flight| visit.proxy.flights.leave(flight));
@@ -33,7 +31,7 @@ pub(super) fn start_over<'a>(
             visit.proxy.wait_out_hold(tenant, visit.started).await?;
         }
         *pipeline = visit.proxy.pipeline.load_full();
-        serve(pipeline, visit, head, body).await
+        serve(pipeline, visit, head).await
     })
 }
 

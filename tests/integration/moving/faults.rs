@@ -178,9 +178,9 @@ fn a_node_that_is_cut_off_after_acknowledging_parks_until_it_has_the_new_row() {
     scene.await_pause();
     scene.second.cut_off();
     scene.go_on();
-    let moved = mover.finish();
-    assert!(moved.stderr.contains("goes on parking"), "{moved:?}");
-    moved.ok();
+    let ran = mover.finish();
+    assert!(ran.stderr.contains("goes on parking"), "{ran:?}");
+    ran.ok();
     traffic.await_writes(&[GLOBEX]);
     await_parked(&scene.second.node, 1);
     scene.second.reconnect();

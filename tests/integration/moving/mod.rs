@@ -30,9 +30,9 @@ fn a_tenant_moves_to_another_server_under_continuous_writes_and_none_is_lost() {
         scene.go_on();
         assert!(straggler.join().unwrap().unwrap_err().contains("has moved"));
     });
-    let moved = mover.finish();
-    assert!(!format!("{moved:?}").contains("ss-of-the-app"));
-    let report = moved.json();
+    let ran = mover.finish();
+    assert!(!format!("{ran:?}").contains("ss-of-the-app"));
+    let report = ran.json();
     assert_eq!((report["tables"].as_u64(), report["rows"].to_string()), (Some(1), before.clone()));
     assert_eq!(report["nodes"].as_array().unwrap().len(), 2);
     scene.assert_served_from(&scene.new, traffic);

@@ -38,8 +38,10 @@ pub struct Scene {
 /// One client for each tenant on each node.
 pub struct Traffic {
     stop: Arc<AtomicBool>,
-    clients: Vec<(&'static str, Arc<Mutex<Vec<String>>>, JoinHandle<()>)>,
+    clients: Vec<(&'static str, Acknowledged, JoinHandle<()>)>,
 }
+
+type Acknowledged = Arc<Mutex<Vec<String>>>;
 
 impl Scene {
     pub fn new() -> Self {
