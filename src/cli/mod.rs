@@ -2,11 +2,16 @@
 
 mod check;
 mod demo;
+mod domain;
 mod explain;
 mod init;
 mod landlord;
+mod migrate;
+mod run;
+mod selection;
 mod serve;
 mod snippet;
+mod tenant;
 
 use std::{io::Write, path::PathBuf, process::ExitCode, sync::Arc};
 
@@ -53,6 +58,14 @@ enum Command {
     /// Manage the landlord database
     #[command(subcommand)]
     Landlord(landlord::Command),
+    /// Run a command in each tenant's context
+    Run(run::Arguments),
+    /// Bring the tenants' databases up to date
+    Migrate(migrate::Arguments),
+    /// Manage tenants
+    Tenant(tenant::Arguments),
+    /// Manage custom domains
+    Domain(domain::Arguments),
     /// Print config lines for the server in front of your app
     Snippet(snippet::Arguments),
     /// Print a shell's completion script
@@ -102,6 +115,10 @@ async fn run(command: Command, invocation: &Invocation) -> anyhow::Result<ExitCo
         Command::Serve(arguments) => serve::run(arguments, invocation).await?,
         Command::Explain(arguments) => explain::run(arguments, invocation).await?,
         Command::Landlord(command) => landlord::run(command, invocation).await?,
+        Command::Run(arguments) => return run::run(arguments, invocation).await,
+        Command::Migrate(arguments) => return migrate::run(arguments, invocation).await,
+        Command::Tenant(arguments) => tenant::run(arguments, invocation).await?,
+        Command::Domain(arguments) => domain::run(arguments, invocation).await?,
         Command::Snippet(arguments) => snippet::run(&arguments, invocation)?,
         Command::Completions { shell } => {
             let mut script = Vec::new();

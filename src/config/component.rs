@@ -14,7 +14,7 @@ pub(crate) struct Component {
     #[serde(rename = "type")]
     pub kind: String,
     #[serde(flatten)]
-    options: Table,
+    pub(super) options: Table,
     #[serde(skip)]
     place: String,
     /// The options with their defaults, once they have been read.

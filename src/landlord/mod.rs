@@ -2,12 +2,18 @@
 
 mod feed;
 pub(crate) mod listen;
+mod native;
 pub(crate) mod postgres;
+mod preset;
 mod read;
+mod rows;
 pub(crate) mod schema;
+mod setup;
+mod snapshot;
 mod verify;
+pub(crate) mod write;
 
-pub(crate) use self::feed::Feed;
+pub(crate) use self::{feed::Feed, setup::setup};
 use self::{postgres::Target, read::Reader};
 use crate::{
     config::{Config, ConfigError},
@@ -40,7 +46,7 @@ pub(crate) fn load_embedded(config: &Config, registry: &Registry) -> Vec<Change>
 pub(crate) async fn load(config: &Config) -> anyhow::Result<Registry> {
     let registry = Registry::new();
     match target(config)? {
-        Some(target) => drop(Reader::new(&target)?.read(&registry).await?),
+        Some(target) => drop(Reader::new(&target, config)?.read(&registry).await?),
         None => drop(load_embedded(config, &registry)),
     }
     Ok(registry)

@@ -88,6 +88,12 @@ impl Routing {
 }
 
 impl Question {
+    /// Reads `Name: value`.
+    pub fn parse_header(line: &str) -> Option<(HeaderName, HeaderValue)> {
+        let (name, value) = line.split_once(':')?;
+        name.parse().ok().zip(value.trim().parse().ok())
+    }
+
     fn head(&self) -> Result<(http::request::Parts, bool), String> {
         let (scheme, rest) = self.url.split_once("://").unwrap_or(("http", &self.url));
         let (authority, target) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));

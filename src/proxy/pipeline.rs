@@ -55,7 +55,8 @@ impl Pipeline {
             routing: Routing::compile(config, extensions)?,
             upstreams: Upstreams::compile(config, workers, previous.map(|previous| &previous.upstreams))?,
             pages: Pages::load(config)?,
-            events: Events::start(config, &extensions.listeners, metrics.events_dropped.clone())?,
+            events: Events::start(config, &extensions.listeners, metrics.events_dropped.clone())?
+                .succeeding(previous.map(|previous| &previous.events)),
             access_log: AccessLog::open(config, metrics)?,
             limits: config.limits,
             https_port: redirecting

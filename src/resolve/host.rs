@@ -4,15 +4,16 @@ use std::net::Ipv4Addr;
 
 use serde::{Deserialize, Serialize};
 
-use super::Verdict;
+use super::{Verdict, package};
 use crate::{
-    config::{Component, Config, ConfigError, Tenancy},
+    config::{Component, Config, ConfigError, Preset, Tenancy},
     registry::{Index, Lookup},
     tenant::label_under,
 };
 
 pub(super) struct HostResolver {
     tenancy: Tenancy,
+    preset: Preset,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -21,18 +22,25 @@ struct Options {}
 
 impl HostResolver {
     pub fn compile(component: &Component, config: &Config) -> Result<Self, ConfigError> {
-        component.options(config).map(|Options {}| Self { tenancy: config.tenancy.clone() })
+        let preset = config.landlord.as_ref().map(|landlord| landlord.preset).unwrap_or_default();
+        component.options(config).map(|Options {}| Self { tenancy: config.tenancy.clone(), preset })
     }
 
     pub fn resolve(&self, host: &str, index: &Index) -> Verdict {
-        if self.tenancy.is_central(host) {
+        if self.tenancy.is_central(host) || index.is_central(host) {
             return Verdict::Nothing;
+        }
+        let label = label_under(host, &self.tenancy.base_domains);
+        match package::resolve(self.preset, host, label.is_some(), index) {
+            Some(Verdict::UnknownHost) if is_address(host) => return Verdict::Nothing,
+            Some(verdict) => return verdict,
+            None => {}
         }
         let registered = match (index.by_domain(host), host.strip_prefix("www.")) {
             (Lookup::Unknown, Some(bare)) => index.by_domain(bare),
             (lookup, _) => lookup,
         };
-        match (registered, label_under(host, &self.tenancy.base_domains)) {
+        match (registered, label) {
             (Lookup::Unknown, Some(label)) => Verdict::of_lookup(&index.by_id(label), label),
             (Lookup::Unknown, None) if is_address(host) => Verdict::Nothing,
             (Lookup::Unknown, None) => Verdict::UnknownHost,

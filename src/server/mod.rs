@@ -65,6 +65,10 @@ impl Server {
         self.listeners.public[0].socket.local_addr()
     }
 
+    pub fn admin_address(&self) -> std::io::Result<SocketAddr> {
+        self.listeners.admin.local_addr()
+    }
+
     /// Serves until a signal or a successor ends it. `admin` serves the admin listener.
     pub async fn run<F: Future<Output = ()> + Send + 'static>(
         mut self,

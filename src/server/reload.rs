@@ -34,7 +34,8 @@ async fn swap(node: &Node) -> Result<(), ConfigError> {
     let config = Config::load(node.first_config.file())?;
     Feed::compile(&config)?;
     // The new chains could give the old source's tenants a context that is not theirs.
-    let preset = |config: &Config| config.landlord.as_ref().map(|landlord| landlord.preset);
+    let preset =
+        |config: &Config| config.landlord.as_ref().map(|landlord| (landlord.preset, landlord.name_setting));
     if preset(&config) != preset(&node.first_config) {
         return Err(config.error("landlord", "a change of where the tenants come from needs a restart"));
     }

@@ -3,6 +3,7 @@
 mod access;
 mod busiest;
 pub(crate) mod diagnostics;
+mod history;
 pub(crate) mod json;
 mod metrics;
 mod output;

@@ -5,9 +5,18 @@
 #[allow(dead_code, unused_imports)]
 mod harness;
 
+mod api;
 mod carrying;
 mod change;
+mod console;
 mod context;
+mod estate;
+mod import;
+mod landlord;
 mod lifecycle;
 mod limits;
+mod migrate;
+mod provision;
 mod resolution;
+mod run;
+mod tenants;
