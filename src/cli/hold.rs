@@ -13,13 +13,12 @@ use crate::{
     fleet::{
         hold::{self, Quorum},
         relocate::{self, Move, Plan, Wish},
+        tenants,
     },
     landlord::{
         self,
         holds::{self, Place},
     },
-    registry::{Lookup, Registry},
-    tenant::Tenant,
 };
 
 #[derive(clap::Subcommand)]
@@ -27,34 +26,23 @@ pub(super) enum Command {
     /// Park a tenant's new requests on every node, and wait for those in flight
     Hold(HoldArguments),
     /// Let a held tenant's requests go; this also stops a move
-    Release {
-        /// The tenant
-        id: String,
-        /// Report as JSON
-        #[arg(long)]
-        json: bool,
-    },
+    Release { id: String },
     /// Move a tenant to another database or pool without failing a request
     Move(MoveArguments),
 }
 
 #[derive(clap::Args)]
 pub(super) struct HoldArguments {
-    /// The tenant
     id: String,
     /// When the hold runs out unless it is released, or taken again
     #[arg(long, default_value = "5m", value_name = "TIME", value_parser = lease)]
     lease: Duration,
     #[command(flatten)]
     nodes: Nodes,
-    /// Report as JSON
-    #[arg(long)]
-    json: bool,
 }
 
 #[derive(clap::Args)]
 pub(super) struct MoveArguments {
-    /// The tenant
     id: String,
     /// The new database's URL; for Postgres it is created if missing, and must be empty
     #[arg(long, value_name = "NEW", required_unless_present = "upstream")]
@@ -67,9 +55,6 @@ pub(super) struct MoveArguments {
     lease: Duration,
     #[command(flatten)]
     nodes: Nodes,
-    /// Report as JSON
-    #[arg(long)]
-    json: bool,
     #[arg(last = true, help = "Copies the data instead, given TENANT_ID, TENANT_OLD_DSN and TENANT_NEW_DSN")]
     command: Vec<String>,
 }
@@ -87,19 +72,19 @@ struct Nodes {
     may_be_empty: bool,
 }
 
-pub(super) async fn run(command: Command, invocation: &Invocation) -> anyhow::Result<()> {
+pub(super) async fn run(command: Command, json: bool, invocation: &Invocation) -> anyhow::Result<()> {
     let config = invocation.config()?;
     match command {
-        Command::Hold(arguments) => take_hold(arguments, &config).await,
-        Command::Release { id, json } => release(&id, json, &config).await,
-        Command::Move(arguments) => move_tenant(arguments, &config, invocation).await,
+        Command::Hold(arguments) => take_hold(arguments, json, &config).await,
+        Command::Release { id } => release(&id, json, &config).await,
+        Command::Move(arguments) => move_tenant(arguments, json, &config, invocation).await,
     }
 }
 
-async fn take_hold(arguments: HoldArguments, config: &Config) -> anyhow::Result<()> {
-    let HoldArguments { id, lease, nodes, json } = arguments;
+async fn take_hold(arguments: HoldArguments, json: bool, config: &Config) -> anyhow::Result<()> {
+    let HoldArguments { id, lease, nodes } = arguments;
     let client = landlord::require(config)?.connect().await?;
-    let tenant = find(&landlord::load(config).await?, &id)?;
+    let tenant = tenants::find(config, &id).await?;
     let (id, progress) = (tenant.id(), spinner("{spinner} waiting for the nodes {elapsed}")?);
     let nodes = hold::hold(&client, id, lease, &nodes.into()).await?;
     drop(progress);
@@ -118,7 +103,7 @@ async fn release(id: &str, json: bool, config: &Config) -> anyhow::Result<()> {
     // The id as typed comes first: that is quick, and works for a tenant that was deleted meanwhile.
     let (mut id, mut released) = (id.to_owned(), holds::release(&client, id).await?);
     if released.is_none() {
-        id = find(&landlord::load(config).await?, &id)?.id().into();
+        id = tenants::find(config, &id).await?.id().into();
         released = holds::release(&client, &id).await?;
     }
     if let Some(hold) = released {
@@ -133,10 +118,11 @@ async fn release(id: &str, json: bool, config: &Config) -> anyhow::Result<()> {
 
 async fn move_tenant(
     arguments: MoveArguments,
+    json: bool,
     config: &Config,
     invocation: &Invocation,
 ) -> anyhow::Result<()> {
-    let MoveArguments { id, dsn, upstream, lease, nodes, json, command } = arguments;
+    let MoveArguments { id, dsn, upstream, lease, nodes, command } = arguments;
     let target = landlord::require(config)?;
     if config.landlord.as_ref().is_some_and(|landlord| landlord.preset != Preset::Native) {
         let fix = "a move writes only the native landlord: use `tenant hold`, change your table, then `tenant release`";
@@ -144,9 +130,10 @@ async fn move_tenant(
     }
     let chain = Chain::compile(config, &invocation.extensions.bootstrappers)?;
     let (client, id) = (target.connect().await?, id.to_ascii_lowercase());
-    let from = Place::of(&client, &id).await?.with_context(|| no_such_tenant(&id))?;
+    let from = Place::of(&client, &id).await?;
     let registry = landlord::load(config).await?;
-    let tenant = find(&registry, &id)?;
+    let tenant = tenants::find_in(&registry.index(), &id)?;
+    let from = from.context("the tenant has only just been created: try again")?;
     let plan =
         Plan::new(Wish { dsn, upstream, command }, &tenant, &registry.index(), chain.database(), config)
             .map_err(|error| Usage(format!("{error:#}")))?;
@@ -179,17 +166,6 @@ async fn move_tenant(
         ))?;
     }
     Ok(())
-}
-
-fn find(registry: &Registry, id: &str) -> anyhow::Result<Tenant> {
-    match registry.index().by_id(id) {
-        Lookup::Found(tenant) => Ok(tenant.clone()),
-        _ => anyhow::bail!(no_such_tenant(id)),
-    }
-}
-
-fn no_such_tenant(id: &str) -> String {
-    format!("there is no tenant {id:?}: see `tenantry tenant list`")
 }
 
 /// Shows only on a terminal.
