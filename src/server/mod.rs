@@ -93,8 +93,10 @@ impl Server {
         }
         waiting_admin.map(tokio::spawn);
         let workers = Workers::start(&node, &self.listeners.public)?;
+        // Before the predecessor may exit, which systemd would take for the end of the service.
+        notify(&[NotifyState::MainPid(std::process::id())]);
         let handover = takeover::Offer::open(&self.listeners, self.predecessor.take())?;
-        notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
+        notify(&[NotifyState::Ready]);
 
         let is_replaced = {
             let mut replaced = std::pin::pin!(handover.until_taken(&self.listeners));
