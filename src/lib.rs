@@ -4,6 +4,7 @@
 #![warn(missing_docs)]
 
 mod admin;
+mod admission;
 mod bootstrap;
 mod cli;
 mod config;

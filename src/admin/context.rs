@@ -9,7 +9,7 @@ use crate::{
 };
 
 pub(super) async fn get(node: &Node, id: &str) -> Result<Reply, Problem> {
-    let tenant = find(node, id).await?;
+    let tenant = super::held::find_once_released(node, id).await?;
     if let Some(refusal) = Refusal::of_status(tenant.status()) {
         return Err(Refused::from(refusal).into());
     }

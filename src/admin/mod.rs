@@ -5,6 +5,7 @@ mod console;
 mod context;
 mod events;
 mod explain;
+mod held;
 mod overview;
 mod query;
 mod reply;

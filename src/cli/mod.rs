@@ -5,6 +5,7 @@ mod demo;
 mod domain;
 mod explain;
 mod health;
+mod hold;
 mod init;
 mod landlord;
 mod migrate;

@@ -1,8 +1,10 @@
 //! Where tenants come from: Postgres, or the config file.
 
 mod feed;
+pub(crate) mod holds;
 pub(crate) mod listen;
 mod native;
+pub(crate) mod nodes;
 pub(crate) mod postgres;
 mod preset;
 mod read;
