@@ -4,12 +4,14 @@
 #![warn(missing_docs)]
 
 mod admin;
+mod admission;
 mod bootstrap;
 mod cli;
 mod config;
 mod events;
 mod fleet;
-#[cfg(fuzzing)]
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
 pub mod fuzz;
 mod landlord;
 mod proxy;

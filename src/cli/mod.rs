@@ -4,9 +4,12 @@ mod check;
 mod demo;
 mod domain;
 mod explain;
+mod health;
+mod hold;
 mod init;
 mod landlord;
 mod migrate;
+mod rls;
 mod run;
 mod selection;
 mod serve;
@@ -66,6 +69,11 @@ enum Command {
     Tenant(tenant::Arguments),
     /// Manage custom domains
     Domain(domain::Arguments),
+    /// Row-level security for the shared driver
+    #[command(subcommand)]
+    Rls(rls::Command),
+    /// Probe the landlord, the upstreams and the tenants' databases
+    Health(health::Arguments),
     /// Print config lines for the server in front of your app
     Snippet(snippet::Arguments),
     /// Print a shell's completion script
@@ -119,6 +127,8 @@ async fn run(command: Command, invocation: &Invocation) -> anyhow::Result<ExitCo
         Command::Migrate(arguments) => return migrate::run(arguments, invocation).await,
         Command::Tenant(arguments) => tenant::run(arguments, invocation).await?,
         Command::Domain(arguments) => domain::run(arguments, invocation).await?,
+        Command::Rls(command) => return rls::run(command, invocation).await,
+        Command::Health(arguments) => return health::run(arguments, invocation).await,
         Command::Snippet(arguments) => snippet::run(&arguments, invocation)?,
         Command::Completions { shell } => {
             let mut script = Vec::new();

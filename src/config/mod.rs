@@ -4,6 +4,7 @@ mod component;
 mod expand;
 mod factories;
 mod fleet;
+mod hold;
 mod landlord;
 mod preset;
 mod server;
@@ -26,6 +27,7 @@ use self::source::Source;
 pub(crate) use self::{
     component::Component,
     factories::Factories,
+    hold::Hold,
     landlord::{Landlord, Preset},
     server::{Admin, Limits, Log, Metrics, Pages, Server, Tls},
     source::{ConfigError, nearest},
@@ -39,6 +41,7 @@ pub(crate) use self::{
 pub(crate) struct Config {
     pub server: Server,
     pub limits: Limits,
+    pub hold: Hold,
     pub tls: Option<Tls>,
     pub admin: Admin,
     pub log: Log,

@@ -9,6 +9,7 @@ use arc_swap::ArcSwap;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
+    admission::hold::Holds,
     config::Config,
     landlord::{self, Feed},
     proxy::{Extensions, Flights, Pipeline, Proxy, Refusal},
@@ -20,6 +21,7 @@ use crate::{
 pub(crate) struct Node {
     pub registry: Arc<Registry>,
     pub metrics: Arc<Metrics>,
+    pub holds: Arc<Holds>,
     pub tls: Tls,
     /// One for each worker.
     pub proxies: Vec<Arc<Proxy>>,
@@ -52,6 +54,7 @@ impl Node {
         tls.install(tls.load(&config)?);
         pipeline.upstreams.start().await;
         let pipeline = Arc::new(ArcSwap::from_pointee(pipeline));
+        let holds = Arc::new(Holds::new(&metrics, config.landlord.is_some())?);
         let proxy = |worker| Proxy {
             worker,
             pipeline: pipeline.clone(),
@@ -59,11 +62,13 @@ impl Node {
             metrics: metrics.clone(),
             tally: metrics.tally(),
             flights: Flights::default(),
+            holds: holds.clone(),
         };
         Ok(Arc::new(Self {
             proxies: (0..workers).map(proxy).map(Arc::new).collect(),
             registry,
             metrics,
+            holds,
             tls,
             leaving: CancellationToken::new(),
             draining: CancellationToken::new(),
