@@ -10,7 +10,7 @@ use http_body_util::{StreamBody, combinators::BoxBody};
 use tokio::time::{sleep, timeout};
 
 use super::{
-    input,
+    query::Query,
     reply::{self, Problem, Reply},
 };
 use crate::{events::Follower, proxy::Refusal, server::Node, tenant::Secret};
@@ -28,7 +28,7 @@ struct Subscription {
 }
 
 pub(super) fn get(node: &Arc<Node>, uri: &Uri) -> Result<Reply, Problem> {
-    let tenant = input::query(uri, &["tenant"])?.remove("tenant");
+    let tenant = Query::parse(uri, &["tenant"])?.one("tenant")?.map(str::to_owned);
     let follower = node.pipeline().events.follow(tenant);
     let follower =
         follower.ok_or_else(|| Refusal::Overloaded.because("too many event streams are open: close one"))?;

@@ -1,10 +1,10 @@
 //! What a request or a tenant would get, with secrets masked: `/v1/explain` and `/v1/tenants/{id}/context`.
 
 use http::Uri;
-use percent_encoding::percent_decode_str;
 
 use super::{
-    context, input,
+    context,
+    query::Query,
     reply::{self, Problem, Reply},
 };
 use crate::{
@@ -13,24 +13,23 @@ use crate::{
 };
 
 pub(super) async fn url(node: &Node, uri: &Uri) -> Result<Reply, Problem> {
-    let query = input::query(uri, &["url", "method", "from", "headers"])?;
-    let (given, bad) = (|name| query.get(name).map(String::as_str), Problem::bad_request);
-    let headers = given("headers").unwrap_or_default().lines().filter(|line| !line.trim().is_empty());
-    let headers: Option<_> = headers.map(|line| Question::parse_header(line.trim())).collect();
-    let (method, from) = (given("method").unwrap_or("GET"), given("from").unwrap_or("127.0.0.1"));
+    let query = Query::parse(uri, &["url", "method", "from", "header"])?;
+    let bad = |why| Refusal::BadRequest.saying(why);
+    let headers: Option<_> = query.all("header").map(Question::parse_header).collect();
+    let (method, from) = (query.one("method")?.unwrap_or("GET"), query.one("from")?.unwrap_or("127.0.0.1"));
     let question = Question {
-        url: given("url").ok_or_else(|| bad("give the `url` to explain"))?.to_owned(),
+        url: query.one("url")?.ok_or_else(|| bad("give the `url` to explain"))?.to_owned(),
         method: method.parse().map_err(|_| bad("`method` must be an HTTP method, such as GET"))?,
         client: from.parse().map_err(|_| bad("`from` must be an IP address"))?,
-        headers: headers.ok_or_else(|| bad("write each header on a line of its own, as `Name: value`"))?,
+        headers: headers.ok_or_else(|| bad("write each header as `Name: value`"))?,
     };
     let explanation = node.pipeline().routing.explain(question, &node.registry, false).await;
-    Ok(reply::json(&serde_json::json!(explanation.map_err(Problem::bad_request)?)))
+    Ok(reply::json(&serde_json::json!(explanation.map_err(|why| Refusal::BadRequest.saying(why))?)))
 }
 
 /// Nothing runs for the tenant, so its status does not matter and no event is emitted.
 pub(super) async fn tenant(node: &Node, id: &str) -> Result<Reply, Problem> {
-    let tenant = context::find(node, &percent_decode_str(id).decode_utf8_lossy()).await?;
+    let tenant = context::find(node, id).await?;
     let booted = node.pipeline().routing.bootstrappers.boot(&tenant, None).await;
     let booted = booted.map_err(|why| Refusal::BootstrapFailed.because(why))?;
     Ok(reply::json(&booted.context().iter().map(|(name, value)| (name, mask_header(name, value))).collect()))

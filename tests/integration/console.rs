@@ -172,6 +172,24 @@ fn the_overview_shows_what_is_down() {
 }
 
 #[test]
+fn the_overview_lists_the_nodes_and_marks_a_silent_one() {
+    let database = Database::new();
+    let project = Project::new("").with_landlord(&database);
+    let [proxy, killed] = [(); 2].map(|()| project.serve());
+    let mut expected = [(proxy.address.port(), true), (killed.address.port(), false)];
+    expected.sort_unstable_by_key(|(port, _)| port.to_string());
+    wait_until("both have registered", || database.sql("SELECT count(*) FROM tenantry.nodes") == ["2"]);
+    drop(killed);
+    database.sql("UPDATE tenantry.nodes SET seen_at = now() - interval '1 minute'");
+    let state = |node: &Value| {
+        Some((node["name"].as_str()?.rsplit(':').next()?.parse::<u16>().ok()?, node["up"].as_bool()?))
+    };
+    overview_once(&proxy, "only the killed node is silent", |overview| {
+        overview["nodes"].as_array().is_some_and(|nodes| nodes.iter().map(state).eq(expected.map(Some)))
+    });
+}
+
+#[test]
 fn the_landlords_changes_are_streamed() {
     let database = Database::new();
     let proxy = Project::new("").with_landlord(&database).serve();
@@ -183,7 +201,7 @@ fn the_landlords_changes_are_streamed() {
 #[test]
 fn a_url_is_explained_as_the_command_does() {
     let proxy = Project::new(CONFIG).serve();
-    let target = "/v1/explain?url=http://example.test/a%3Fb&headers=Accept:+*/*%0D%0AX-Tenant-ID:+globex";
+    let target = "/v1/explain?url=http://example.test/a%3Fb&header=Accept:+*/*&header=X-Tenant-ID:+globex";
     let command = ["explain", "http://example.test/a?b", "-H", "X-Tenant-ID: globex", "--json"];
     let explained = proxy.api("GET", target, "");
     assert_eq!(explained.json(), proxy.project.run(&command).json());
@@ -198,11 +216,11 @@ fn a_bad_query_names_its_fault() {
     for (target, fault) in [
         ("/v1/explain", "`url`"),
         ("/v1/explain?url=ftp://a", "expected a URL"),
-        ("/v1/explain?url=a&url=b", "url once"),
+        ("/v1/explain?url=a&url=b", "only once"),
         ("/v1/explain?url=a&method=", "`method`"),
         ("/v1/explain?url=a&from=here", "`from`"),
-        ("/v1/explain?url=a&headers=A:+b%0Ac", "Name: value"),
-        ("/v1/events?tennant=acme", "unknown parameter"),
+        ("/v1/explain?url=a&header=A:+b%0Ac", "Name: value"),
+        ("/v1/events?tennant=acme", "tennant"),
     ] {
         let reply = proxy.api("GET", target, "");
         assert!(reply.status == 400 && reply.body.contains(fault), "{target}: {reply:?}");

@@ -16,7 +16,8 @@ export function explainPage(signal) {
 
   async function onsubmit(event) {
     event.preventDefault();
-    const question = new URLSearchParams({ url: url.value.trim(), method: method.value, headers: headers.value });
+    const question = new URLSearchParams({ url: url.value.trim(), method: method.value });
+    for (const line of headers.value.split("\n")) if (line.trim()) question.append("header", line.trim());
     const turn = ++asked;
     const result = await call(`explain?${question}`, { signal }).then(render, (error) => notice(error.message));
     if (turn === asked) answer.replaceChildren(result);

@@ -134,6 +134,7 @@ inTab("health follows an upstream that stops and a node that restarts", async (p
   const check = (name) => card(page, "Health").getByRole("listitem").filter({ hasText: name });
   await shows(check("Landlord"), /^up$/);
   await shows(check("Upstream default"), /^up$/);
+  await shows(check(`:${new URL(node.address).port}`), /^up$/);
   await node.stop();
   await shows(page.getByRole("alert"), "does not answer");
   node = await serve(new URL(node.admin).host);

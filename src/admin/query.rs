@@ -1,0 +1,32 @@
+//! A request's query string.
+
+use http::Uri;
+
+use crate::proxy::{Refusal, Refused};
+
+pub(super) struct Query(Vec<(String, String)>);
+
+impl Query {
+    /// Refuses a name that is not `known`: a mistyped filter would otherwise match everything.
+    pub fn parse(uri: &Uri, known: &[&str]) -> Result<Self, Refused> {
+        let pairs = form_urlencoded::parse(uri.query().unwrap_or_default().as_bytes());
+        let pairs: Vec<_> = pairs.into_owned().collect();
+        if let Some((name, _)) = pairs.iter().find(|(name, _)| !known.contains(&name.as_str())) {
+            let why = format!("there is no parameter {name:?}; this route takes {}", known.join(", "));
+            return Err(Refusal::BadRequest.saying(why));
+        }
+        Ok(Self(pairs))
+    }
+
+    pub fn one(&self, name: &'static str) -> Result<Option<&str>, Refused> {
+        let mut values = self.all(name);
+        match (values.next(), values.next()) {
+            (value, None) => Ok(value),
+            _ => Err(Refusal::BadRequest.saying(format!("give `{name}` only once"))),
+        }
+    }
+
+    pub fn all(&self, name: &'static str) -> impl Iterator<Item = &str> {
+        self.0.iter().filter(move |(own, _)| own == name).map(|(_, value)| value.as_str())
+    }
+}
