@@ -1,0 +1,87 @@
+//! What is stored about one domain's certificate.
+
+use std::time::SystemTime;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub(crate) struct Record {
+    pub domain: String,
+    /// A write succeeds only for a writer who knows this, which makes a claim exclusive.
+    pub revision: i64,
+    pub state: State,
+    /// When a node next looks at this record. For a claim, when it lapses.
+    #[serde(with = "humantime_serde")]
+    pub due_at: SystemTime,
+    /// The key authorization that the authority is about to ask for.
+    pub challenge: Option<String>,
+    pub failure: Option<Failure>,
+    pub issued: Option<Issued>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum State {
+    Scheduled,
+    /// A node is working on it.
+    Claimed,
+    /// No live tenant has the domain.
+    Parked,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub(crate) struct Failure {
+    /// Orders that have failed in a row. An order that was never placed does not count.
+    pub count: u32,
+    pub reason: String,
+    pub message: String,
+    /// Whether the last challenge to be tried was TLS-ALPN-01.
+    pub was_alpn: Option<bool>,
+    #[serde(with = "humantime_serde")]
+    pub next_attempt: SystemTime,
+    /// From when a handshake may bring that attempt forward.
+    #[serde(with = "humantime_serde")]
+    pub earliest_attempt: SystemTime,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub(crate) struct Issued {
+    pub directory: String,
+    /// In PEM form. Lists of records leave it and the key empty.
+    #[serde(default)]
+    pub chain: String,
+    #[serde(default)]
+    pub sealed_key: String,
+    #[serde(with = "humantime_serde")]
+    pub expires_at: SystemTime,
+    #[serde(with = "humantime_serde")]
+    pub renew_at: SystemTime,
+    /// The authority's renewal window that `renew_at` was picked from, in Unix seconds.
+    pub window: Option<(i64, i64)>,
+}
+
+impl Record {
+    pub fn new(domain: &str) -> Self {
+        Self {
+            domain: domain.into(),
+            revision: 0,
+            state: State::Scheduled,
+            due_at: SystemTime::now(),
+            challenge: None,
+            failure: None,
+            issued: None,
+        }
+    }
+
+    pub fn is_claimed(&self) -> bool {
+        self.state == State::Claimed && self.due_at > SystemTime::now()
+    }
+
+    pub fn unexpired(&self) -> Option<&Issued> {
+        self.issued.as_ref().filter(|issued| issued.expires_at > SystemTime::now())
+    }
+
+    pub fn failures(&self) -> u32 {
+        self.failure.as_ref().map_or(0, |failure| failure.count)
+    }
+}

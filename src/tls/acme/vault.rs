@@ -1,0 +1,80 @@
+//! Encrypts private keys for storage, with AES-256-GCM under `storage_key`.
+
+use anyhow::{Context, bail};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use ring::{
+    aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey},
+    rand::{SecureRandom, SystemRandom},
+};
+use rustls::pki_types::PrivatePkcs8KeyDer;
+
+const SEALED: &str = "v1";
+/// Only a private folder goes without a storage key.
+const PLAIN: &str = "plain";
+
+pub(super) struct Vault(Option<LessSafeKey>);
+
+impl Vault {
+    pub fn new(storage_key: Option<[u8; 32]>) -> Self {
+        let cipher = |key: [u8; 32]| UnboundKey::new(&AES_256_GCM, &key).expect("AES-256 takes 32 bytes");
+        Self(storage_key.map(cipher).map(LessSafeKey::new))
+    }
+
+    /// The result opens only for the same `owner`, so that it cannot be moved to another row.
+    pub fn seal(&self, owner: &str, key: &[u8]) -> anyhow::Result<String> {
+        let Some(cipher) = &self.0 else {
+            return Ok(format!("{PLAIN}:{}", BASE64_STANDARD.encode(key)));
+        };
+        let (mut nonce, mut sealed) = ([0; NONCE_LEN], key.to_vec());
+        SystemRandom::new().fill(&mut nonce).ok().context("the system gives no random numbers")?;
+        cipher
+            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::from(owner), &mut sealed)
+            .ok()
+            .context("cannot encrypt a private key")?;
+        Ok(format!("{SEALED}:{}", BASE64_STANDARD.encode([&nonce[..], &sealed].concat())))
+    }
+
+    pub fn open(&self, owner: &str, stored: &str) -> anyhow::Result<PrivatePkcs8KeyDer<'static>> {
+        let (format, text) = stored.split_once(':').unwrap_or_default();
+        let mut bytes = BASE64_STANDARD.decode(text).unwrap_or_default();
+        let key = match format {
+            PLAIN => Some(bytes),
+            SEALED => self.decrypt(owner, &mut bytes),
+            _ => bail!("the stored key of {owner} is damaged, or a newer tenantry wrote it"),
+        };
+        key.map(Into::into).with_context(|| {
+            format!("tls.acme.storage_key does not open the key of {owner}: use the one it was stored with")
+        })
+    }
+
+    fn decrypt(&self, owner: &str, bytes: &mut [u8]) -> Option<Vec<u8>> {
+        let (nonce, sealed) = bytes.split_first_chunk_mut()?;
+        let opened = self.0.as_ref()?.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(owner), sealed);
+        opened.ok().map(|key| key.to_vec())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::seeded())]
+
+        #[test]
+        fn a_key_opens_only_whole_for_its_owner_with_its_storage_key(
+            storage_key: [u8; 32], key in proptest::collection::vec(any::<u8>(), 1..200), cut in 0..40_usize,
+        ) {
+            let vault = Vault::new(Some(storage_key));
+            let sealed = vault.seal("acme.test", &key).unwrap();
+            let opened = vault.open("acme.test", &sealed).unwrap();
+            prop_assert_eq!(opened.secret_pkcs8_der(), key);
+            prop_assert!(vault.open("globex.test", &sealed).is_err());
+            prop_assert!(vault.open("acme.test", &sealed[..cut]).is_err());
+            prop_assert!(Vault::new(None).open("acme.test", &sealed).is_err());
+            prop_assert!(Vault::new(Some(storage_key.map(|byte| !byte))).open("acme.test", &sealed).is_err());
+        }
+    }
+}
