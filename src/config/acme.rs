@@ -71,7 +71,11 @@ pub(super) fn check(config: &Config) -> Result<(), ConfigError> {
             "agree_to_terms",
             "read your certificate authority's terms of service, then set this to true",
         ),
-        (!acme.contact.as_deref().is_none_or(is_mailto), "contact", "write it as \"mailto:ops@example.test\""),
+        (
+            !acme.contact.as_deref().is_none_or(is_mailto),
+            "contact",
+            "write it as \"mailto:ops@example.test\"",
+        ),
         (
             (acme.storage_key.is_some() || config.landlord.is_some()) && acme.storage_key().is_none(),
             "storage_key",

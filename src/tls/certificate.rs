@@ -17,6 +17,7 @@ pub(super) struct Certificate {
 }
 
 /// The ticket keys and session cache that all certificates share.
+#[derive(Clone)]
 pub(super) struct Resumption {
     tickets: Arc<dyn ProducesTickets>,
     sessions: Arc<dyn StoresServerSessions>,

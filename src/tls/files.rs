@@ -3,13 +3,15 @@
 use std::{collections::HashMap, os::unix::fs::MetadataExt, path::PathBuf, sync::Arc};
 
 use super::{Certificate, Resumption};
-use crate::config::{Config, ConfigError, trust};
+use crate::config::{CertificateFiles, Config, ConfigError, Tenancy, trust};
 
 #[derive(Default)]
 pub(crate) struct CertificateSet {
     loaded: Vec<Loaded>,
     /// A name, or a wildcard as written, to the first certificate that has it.
     by_name: HashMap<Box<str>, usize>,
+    /// The operator's own domains, which only these certificates serve.
+    pub(super) tenancy: Tenancy,
 }
 
 #[derive(Clone)]
@@ -33,21 +35,24 @@ impl CertificateSet {
         let Some(tls) = &config.tls else {
             return Ok(Self::default());
         };
-        if tls.certificates.is_empty() {
+        if tls.certificates.is_empty() && tls.acme.is_none() {
             return Err(config.error(
                 "tls.certificates",
-                "list at least one, as in [{ cert = \"site.pem\", key = \"site.key\" }]",
+                "list at least one, as in [{ cert = \"site.pem\", key = \"site.key\" }], or add [tls.acme]",
             ));
         }
         let loaded = tls.certificates.iter().enumerate().map(|(index, written)| {
-            let files = Files { cert: config.path(&written.cert), key: config.path(&written.key) };
-            let stamp = files.stamp();
-            let certificate = files
-                .read(resumption)
-                .map_err(|why| config.error(&format!("tls.certificates[{index}]"), why))?;
-            Ok(Loaded { files, stamp, certificate })
+            Loaded::read(config, written, resumption)
+                .map_err(|why| config.error(&format!("tls.certificates[{index}]"), why))
         });
-        loaded.collect::<Result<_, _>>().map(Self::new)
+        Ok(Self::new(loaded.collect::<Result<_, _>>()?, config.tenancy.clone()))
+    }
+
+    /// For a command, whose user may not be allowed to read every key.
+    pub(super) fn readable(config: &Config, resumption: &Resumption) -> Self {
+        let written = config.tls.iter().flat_map(|tls| &tls.certificates);
+        let loaded = written.filter_map(|written| Loaded::read(config, written, resumption).ok());
+        Self::new(loaded.collect(), config.tenancy.clone())
     }
 
     /// An exact name wins over a wildcard.
@@ -79,15 +84,22 @@ impl CertificateSet {
                 }
             }
         }
-        Some(Self::new(next))
+        Some(Self::new(next, self.tenancy.clone()))
     }
 
-    fn new(loaded: Vec<Loaded>) -> Self {
+    fn new(loaded: Vec<Loaded>, tenancy: Tenancy) -> Self {
         let mut by_name = HashMap::new();
         for (index, entry) in loaded.iter().enumerate().rev() {
             by_name.extend(entry.certificate.names().iter().map(|name| (name.clone(), index)));
         }
-        Self { loaded, by_name }
+        Self { loaded, by_name, tenancy }
+    }
+}
+
+impl Loaded {
+    fn read(config: &Config, written: &CertificateFiles, resumption: &Resumption) -> Result<Self, String> {
+        let files = Files { cert: config.path(&written.cert), key: config.path(&written.key) };
+        Ok(Self { stamp: files.stamp(), certificate: files.read(resumption)?, files })
     }
 }
 

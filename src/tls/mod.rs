@@ -1,5 +1,6 @@
 //! TLS from clients: picks a certificate by the name in the handshake.
 
+mod acme;
 mod certificate;
 mod files;
 
@@ -7,17 +8,25 @@ use std::{io, sync::Arc};
 
 use arc_swap::ArcSwap;
 use rustls::server::Acceptor;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio_rustls::{LazyConfigAcceptor, server::TlsStream};
 
 use self::certificate::{Certificate, Resumption};
-pub(crate) use self::files::CertificateSet;
-use crate::config::{Config, ConfigError};
+pub(crate) use self::{
+    acme::{Acme, certificate_states, failing_certificates},
+    files::CertificateSet,
+};
+use crate::{
+    config::{Config, ConfigError},
+    registry::Registry,
+    telemetry::Metrics,
+};
 
 /// Lives as long as the process, so that sessions resume across reloads.
 pub(crate) struct Tls {
     resumption: Resumption,
-    configured: ArcSwap<CertificateSet>,
+    configured: Arc<ArcSwap<CertificateSet>>,
+    pub acme: Option<Arc<Acme>>,
 }
 
 /// What the client was shown in the handshake.
@@ -29,16 +38,33 @@ pub(crate) struct Handshake {
 
 impl Tls {
     pub fn new() -> Result<Self, rustls::Error> {
-        Ok(Self { resumption: Resumption::new()?, configured: ArcSwap::default() })
+        Ok(Self { resumption: Resumption::new()?, configured: Arc::default(), acme: None })
+    }
+
+    /// Adds the certificates of `[tls.acme]`, if the config has it.
+    pub fn with_acme(
+        mut self,
+        config: &Config,
+        registry: &Arc<Registry>,
+        metrics: &Metrics,
+    ) -> anyhow::Result<Self> {
+        if let Some(settings) = config.acme() {
+            self.acme = Some(Arc::new(Acme::new(config, settings, &self, registry.clone(), metrics)?));
+        }
+        Ok(self)
     }
 
     /// Reads the config's certificates without putting them to use.
     pub fn load(&self, config: &Config) -> Result<CertificateSet, ConfigError> {
+        if let Some(settings) = config.acme().filter(|_| self.acme.is_none()) {
+            acme::roots(config, settings)?;
+        }
         CertificateSet::load(config, &self.resumption)
     }
 
     pub fn install(&self, certificates: CertificateSet) {
         self.configured.store(Arc::new(certificates));
+        self.acme.iter().for_each(|acme| acme.enrol_all());
     }
 
     /// Picks up certificate files that have changed. Blocks on the disk.
@@ -56,14 +82,28 @@ impl Tls {
         let start = LazyConfigAcceptor::new(Acceptor::default(), stream).await?;
         let server_name: Option<Box<str>> =
             start.client_hello().server_name().map(|name| name.trim_end_matches('.').into());
-        let configured = self.configured.load_full();
-        let certificate =
-            server_name.as_deref().and_then(|name| configured.covering(name)).or(configured.fallback());
-        let certificate =
-            certificate.ok_or_else(|| io::Error::other("no certificate for this name"))?.clone();
+        if let (Some(acme), Some(name)) = (&self.acme, &server_name)
+            && start.client_hello().alpn().is_some_and(|offered| offered.eq([acme::ALPN]))
+        {
+            if let Some(answer) = Box::pin(acme.alpn_answer(name)).await {
+                start.into_stream(answer).await?.shutdown().await?;
+            }
+            return Err(io::Error::other("the connection was for a challenge alone"));
+        }
+        let certificate = self.certificate(server_name.as_deref()).await;
+        let certificate = certificate.ok_or_else(|| io::Error::other("no certificate for this name"))?;
         let stream = start.into_stream(certificate.server_config()).await?;
         let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
         Ok((stream, Handshake { server_name, certificate, is_http2 }))
+    }
+
+    async fn certificate(&self, name: Option<&str>) -> Option<Arc<Certificate>> {
+        let configured = self.configured.load_full();
+        let own = match (name.and_then(|name| configured.covering(name)), name, &self.acme) {
+            (None, Some(name), Some(acme)) => acme.certificate(name).await,
+            (covering, ..) => covering.cloned(),
+        };
+        own.or_else(|| configured.fallback().cloned())
     }
 }
 

@@ -88,8 +88,9 @@ impl Database {
             Lane::New => "issued IS NULL ORDER BY coalesce((failure -> 'count')::integer, 0), due_at",
             Lane::Renewal => "issued IS NOT NULL ORDER BY due_at",
         };
-        let query =
-            format!("SELECT domain FROM tenantry.acme_certificates WHERE due_at <= $1 AND {rest} LIMIT {most}");
+        let query = format!(
+            "SELECT domain FROM tenantry.acme_certificates WHERE due_at <= $1 AND {rest} LIMIT {most}"
+        );
         let rows = self.query(&query, &[(&SystemTime::now(), Type::TIMESTAMPTZ)]).await?;
         rows.iter().map(|row| Ok(row.try_get(0)?)).collect()
     }
@@ -107,7 +108,12 @@ impl Database {
         Ok(self.query(query, &[(&name, Type::TEXT)]).await?.first().map(|row| row.try_get(0)).transpose()?)
     }
 
-    pub async fn move_limit(&self, name: &str, from: Option<SystemTime>, to: SystemTime) -> anyhow::Result<bool> {
+    pub async fn move_limit(
+        &self,
+        name: &str,
+        from: Option<SystemTime>,
+        to: SystemTime,
+    ) -> anyhow::Result<bool> {
         let query = "
             INSERT INTO tenantry.acme_limits AS stored VALUES ($1, $3)
             ON CONFLICT (name) DO UPDATE SET full_at = $3 WHERE stored.full_at = $2 RETURNING 1";
@@ -117,7 +123,11 @@ impl Database {
         Ok(!rows.is_empty())
     }
 
-    async fn query(&self, query: &str, parameters: &[(&(dyn ToSql + Sync), Type)]) -> anyhow::Result<Vec<Row>> {
+    async fn query(
+        &self,
+        query: &str,
+        parameters: &[(&(dyn ToSql + Sync), Type)],
+    ) -> anyhow::Result<Vec<Row>> {
         let client = self.target.borrow(&self.pool).await?;
         let Ok(rows) = timeout(PATIENCE, client.query_typed(query, parameters)).await else {
             // Back in the pool, the connection would hold up the next query too.

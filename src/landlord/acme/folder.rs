@@ -37,7 +37,7 @@ struct Listing {
 }
 
 impl Folder {
-    pub fn new(root: PathBuf) -> Self {
+    pub fn new(root: &Path) -> Self {
         Self { root: root.join("v1"), listing: Mutex::default() }
     }
 

@@ -34,8 +34,13 @@ impl Store {
     pub fn new(config: &Config, acme: &Acme) -> anyhow::Result<Self> {
         Ok(Self(match super::target(config)? {
             Some(target) => Place::Database(Box::new(Database::new(target)?)),
-            None => Place::Folder(Arc::new(Folder::new(config.path(&acme.state_directory)))),
+            None => Place::Folder(Arc::new(Folder::new(&config.path(&acme.state_directory)))),
         }))
+    }
+
+    /// Whether this is the folder, whose errors do not pass as an outage does.
+    pub fn is_local(&self) -> bool {
+        matches!(self.0, Place::Folder(_))
     }
 
     /// The account's key, which becomes `candidate` if there is none yet.
@@ -119,7 +124,12 @@ impl Store {
     }
 
     /// Returns false, and writes nothing, unless the limit is still at `from`.
-    pub async fn move_limit(&self, name: &str, from: Option<SystemTime>, to: SystemTime) -> anyhow::Result<bool> {
+    pub async fn move_limit(
+        &self,
+        name: &str,
+        from: Option<SystemTime>,
+        to: SystemTime,
+    ) -> anyhow::Result<bool> {
         match &self.0 {
             Place::Database(database) => database.move_limit(name, from, to).await,
             Place::Folder(folder) => {

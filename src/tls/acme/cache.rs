@@ -149,7 +149,8 @@ impl Acme {
 
     /// Returns whether the record is worth another look.
     async fn order_now(self: &Arc<Self>, name: &str) -> anyhow::Result<bool> {
-        let (acme, name, slot) = (self.clone(), name.to_owned(), self.cache.orders.clone().acquire_owned().await?);
+        let (acme, name, slot) =
+            (self.clone(), name.to_owned(), self.cache.orders.clone().acquire_owned().await?);
         let order = tokio::spawn(async move {
             let _slot = slot;
             match acme.begin(&name, true).await? {

@@ -46,7 +46,8 @@ impl Acme {
     /// The handshake that RFC 8737 asks for.
     pub(in crate::tls) async fn alpn_answer(self: &Arc<Self>, name: &str) -> Option<Arc<ServerConfig>> {
         let proof = digest(&SHA256, self.key_authorization(name).await?.as_bytes());
-        let (key, mut parameters) = (KeyPair::generate().ok()?, CertificateParams::new([name.to_owned()]).ok()?);
+        let (key, mut parameters) =
+            (KeyPair::generate().ok()?, CertificateParams::new([name.to_owned()]).ok()?);
         parameters.custom_extensions.push(CustomExtension::new_acme_identifier(proof.as_ref()));
         let chain = vec![parameters.self_signed(&key).ok()?.into()];
         let provider = trust::provider();
@@ -70,11 +71,13 @@ impl Acme {
         let lookup = self.runtime.spawn(async move {
             let mut reading = acme.challenges.0.lock().await;
             if reading.started < Some(asked) {
-                sleep(reading.started.map_or(Duration::ZERO, |last| SPACING.saturating_sub(last.elapsed()))).await;
+                sleep(reading.started.map_or(Duration::ZERO, |last| SPACING.saturating_sub(last.elapsed())))
+                    .await;
                 reading.started = Some(Instant::now());
                 match acme.store.challenged().await {
                     Ok(open) => {
-                        reading.by_domain = open.into_iter().filter_map(|it| Some((it.domain, it.challenge?))).collect();
+                        reading.by_domain =
+                            open.into_iter().filter_map(|it| Some((it.domain, it.challenge?))).collect();
                     }
                     Err(error) => acme.report(&error),
                 }

@@ -97,7 +97,9 @@ impl HttpClient for Client {
                     Some(unavailable) => unavailable,
                     None => return Ok(response.map(Full::new).into()),
                 },
-                Err(error) => Unavailable { is_rate_limit: false, retry_at: None, detail: format!("{error:#}") },
+                Err(error) => {
+                    Unavailable { is_rate_limit: false, retry_at: None, detail: format!("{error:#}") }
+                }
             };
             Err(Error::Other(Box::new(unavailable)))
         })
@@ -119,8 +121,8 @@ impl Unavailable {
         }
         let problem = serde_json::from_slice::<Problem>(response.body()).ok();
         let (kind, detail) = problem.map(|problem| (problem.r#type, problem.detail)).unwrap_or_default();
-        let is_rate_limit =
-            status == StatusCode::TOO_MANY_REQUESTS || kind.is_some_and(|kind| kind.ends_with(":rateLimited"));
+        let is_rate_limit = status == StatusCode::TOO_MANY_REQUESTS
+            || kind.is_some_and(|kind| kind.ends_with(":rateLimited"));
         (is_rate_limit || status.is_server_error()).then(|| Self {
             is_rate_limit,
             retry_at: retry_at(response.headers(), SystemTime::now()),

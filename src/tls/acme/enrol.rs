@@ -28,11 +28,16 @@ impl Acme {
     pub fn tenants_changed(&self, changes: &[Change]) {
         let mut waiting = self.arrivals.waiting.lock();
         let Some(tenants) = &mut *waiting else { return };
-        tenants.extend(changes.iter().filter_map(|Change { before, after }| {
-            let after = after.as_ref().filter(|after| is_live(after))?;
-            let is_known = |before: &Tenant| is_live(before) && before.domains().eq(after.domains());
-            (!before.as_ref().is_some_and(is_known)).then(|| after.clone())
-        }).take(MAX_WAITING + 1));
+        tenants.extend(
+            changes
+                .iter()
+                .filter_map(|Change { before, after }| {
+                    let after = after.as_ref().filter(|after| is_live(after))?;
+                    let is_known = |before: &Tenant| is_live(before) && before.domains().eq(after.domains());
+                    (!before.as_ref().is_some_and(is_known)).then(|| after.clone())
+                })
+                .take(MAX_WAITING + 1),
+        );
         if tenants.len() > MAX_WAITING {
             *waiting = None;
         }
@@ -70,11 +75,15 @@ impl Acme {
 
     async fn enrol(&self, tenants: &[Tenant]) -> anyhow::Result<()> {
         for tenants in tenants.chunks(BATCH) {
-            let domains: Vec<String> =
-                tenants.iter().flat_map(Tenant::domains).filter(|it| self.may_order(it)).map(Into::into).collect();
+            let domains: Vec<String> = tenants
+                .iter()
+                .flat_map(Tenant::domains)
+                .filter(|it| self.may_order(it))
+                .map(Into::into)
+                .collect();
             for domains in domains.chunks(BATCH) {
                 self.store.enrol(domains.into()).await?;
-                self.enrolled.notify_one();
+                self.new_work.notify_one();
             }
             tokio::task::yield_now().await;
         }

@@ -12,7 +12,12 @@ use crate::{landlord::acme::Issued, tls::Certificate};
 impl Acme {
     /// Checks what the authority has sent, and plans its renewal for a third of its life before
     /// the end. Also returns when to first ask the authority for a better plan.
-    pub(super) fn receive(&self, domain: &str, chain: String, key: &[u8]) -> anyhow::Result<(Issued, SystemTime)> {
+    pub(super) fn receive(
+        &self,
+        domain: &str,
+        chain: String,
+        key: &[u8],
+    ) -> anyhow::Result<(Issued, SystemTime)> {
         let leaf = CertificateDer::from_pem_slice(chain.as_bytes()).context("the CA sent no certificate")?;
         let (_, parsed) = x509_parser::parse_x509_certificate(&leaf)?;
         let (now, expires_at) = (SystemTime::now(), unix_time(parsed.validity().not_after.timestamp()));

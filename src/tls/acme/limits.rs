@@ -42,7 +42,11 @@ impl Limit {
     }
 
     /// When a token is next to be had, if that is not now.
-    pub async fn exhausted_until(&self, store: &Store, urgency: Urgency) -> anyhow::Result<Option<SystemTime>> {
+    pub async fn exhausted_until(
+        &self,
+        store: &Store,
+        urgency: Urgency,
+    ) -> anyhow::Result<Option<SystemTime>> {
         Ok(self.after_spending(store.limit(&self.name).await?, urgency, SystemTime::now()).err())
     }
 
@@ -149,10 +153,10 @@ mod tests {
                 for _ in 0..tries {
                     match limit.after_spending(full_at, Urgency { is_awaited, has_failed }, now) {
                         Ok(later) => {
-                            prop_assert!(credit >= if is_awaited { 36 } else { 51 * 36 });
+                            prop_assert!(credit >= 36 && (is_awaited || credit >= 51 * 36));
                             (full_at, credit) = (Some(later), credit - 36);
                         }
-                        Err(_) => prop_assert!(credit < if is_awaited && !has_failed { 36 } else { 101 * 36 }),
+                        Err(_) => prop_assert!(credit < 36 || ((has_failed || !is_awaited) && credit < 101 * 36)),
                     }
                 }
             }

@@ -51,8 +51,12 @@ impl Acme {
             if let Ok(mut failing) = self.store.failing().await {
                 failing.retain(|record| self.may_order(&record.domain));
                 for reason in Reason::ALL.map(Reason::code) {
-                    let count = failing.iter().flat_map(|it| &it.failure).filter(|it| it.reason == reason).count();
-                    self.instruments.failing.with_label_values(&[reason]).set(count.try_into().unwrap_or(i64::MAX));
+                    let count =
+                        failing.iter().flat_map(|it| &it.failure).filter(|it| it.reason == reason).count();
+                    self.instruments
+                        .failing
+                        .with_label_values(&[reason])
+                        .set(count.try_into().unwrap_or(i64::MAX));
                 }
             }
             let _ = timeout(COUNT_INTERVAL, self.instruments.order_ended.notified()).await;

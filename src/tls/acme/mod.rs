@@ -29,7 +29,8 @@ use tokio_util::sync::CancellationToken;
 pub(super) use self::challenge::ALPN;
 pub(crate) use self::status::{certificate_states, failing_certificates};
 use self::{
-    cache::Cache, challenge::Challenges, enrol::Arrivals, metrics::Instruments, order::Authority, vault::Vault,
+    cache::Cache, challenge::Challenges, enrol::Arrivals, metrics::Instruments, order::Authority,
+    vault::Vault,
 };
 use super::{CertificateSet, Resumption};
 use crate::{
@@ -54,8 +55,8 @@ pub(crate) struct Acme {
     cache: Cache,
     challenges: Challenges,
     arrivals: Arrivals,
-    /// Wakes the lane of new domains.
-    enrolled: Notify,
+    /// Wakes the lane of new domains, for one just enrolled or one whose second order is due at once.
+    new_work: Notify,
     instruments: Instruments,
     registry: Arc<Registry>,
     configured: Arc<ArcSwap<CertificateSet>>,
@@ -89,7 +90,7 @@ impl Acme {
             cache: Cache::new(settings.cache_size),
             challenges: Challenges::default(),
             arrivals: Arrivals::default(),
-            enrolled: Notify::new(),
+            new_work: Notify::new(),
             instruments,
             registry,
             configured: tls.configured.clone(),

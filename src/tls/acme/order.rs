@@ -6,7 +6,8 @@ use std::{
 };
 
 use instant_acme::{
-    Account, AuthorizationStatus, ChallengeType, Error, Identifier, Key, NewOrder, Order, OrderStatus, RetryPolicy,
+    Account, AuthorizationStatus, ChallengeType, Error, Identifier, Key, NewOrder, Order, OrderStatus,
+    RetryPolicy,
 };
 use rcgen::{CertificateParams, DistinguishedName, KeyPair};
 use rustls::{RootCertStore, pki_types::PrivatePkcs8KeyDer};
@@ -27,8 +28,10 @@ use crate::landlord::acme::{Issued, Record};
 /// The owner of the account's key in the vault. It can be no domain's name.
 pub(super) const ACCOUNT: &str = "the ACME account";
 
-const POLLING: RetryPolicy =
-    RetryPolicy::new().initial_delay(Duration::from_millis(200)).backoff(1.5).timeout(Duration::from_secs(90));
+const POLLING: RetryPolicy = RetryPolicy::new()
+    .initial_delay(Duration::from_millis(200))
+    .backoff(1.5)
+    .timeout(Duration::from_secs(90));
 const ORDER_TIMEOUT: Duration = Duration::from_mins(4);
 
 pub(super) struct Authority {
@@ -76,7 +79,10 @@ impl Acme {
     }
 
     /// The window in Unix seconds and how long it holds; `None` where the authority offers none.
-    pub(super) async fn renewal_window(&self, issued: &Issued) -> Result<Option<((i64, i64), Duration)>, Setback> {
+    pub(super) async fn renewal_window(
+        &self,
+        issued: &Issued,
+    ) -> Result<Option<((i64, i64), Duration)>, Setback> {
         let Some(identifier) = identifier(issued) else { return Ok(None) };
         match self.account().await?.renewal_info(&identifier).await {
             Ok((info, wait)) => {
@@ -108,12 +114,17 @@ impl Acme {
         }
         let key = self.account_key().await.map_err(|error| rejected(&error))?;
         let registered = Account::builder_with_http(Box::new(self.authority.client.clone()))
-            .create_from_key((Key::from_pkcs8_der(key.clone_key())?, key.into()), self.settings.directory.clone())
+            .create_from_key(
+                (Key::from_pkcs8_der(key.clone_key())?, key.into()),
+                self.settings.directory.clone(),
+            )
             .await;
         let (account, _) = registered.map_err(|error| match Unavailable::within(&error) {
             Some(_) => error.into(),
             // No fault of the domain whose turn it is.
-            None => Setback::new(Reason::CaUnavailable, &format!("no account at tls.acme.directory: {error}")),
+            None => {
+                Setback::new(Reason::CaUnavailable, &format!("no account at tls.acme.directory: {error}"))
+            }
         })?;
         if let Some(contact) = &self.settings.contact
             && let Err(error) = account.update_contacts(&[contact]).await
@@ -125,7 +136,10 @@ impl Acme {
 
     async fn place(&self, record: &Record) -> Result<Order, Setback> {
         let (account, names) = (self.account().await?, [Identifier::Dns(record.domain.clone())]);
-        let advised = record.issued.as_ref().filter(|it| it.window.is_some() && it.directory == self.settings.directory);
+        let advised = record
+            .issued
+            .as_ref()
+            .filter(|it| it.window.is_some() && it.directory == self.settings.directory);
         if let Some(replaced) = advised.and_then(identifier) {
             match account.new_order(&NewOrder::new(&names).replaces(replaced)).await {
                 // The order of a node that died may already count as the replacement.
@@ -146,7 +160,8 @@ impl Acme {
     ) -> Result<(), Setback> {
         let kind = |is_alpn| if is_alpn { ChallengeType::TlsAlpn01 } else { ChallengeType::Http01 };
         let failed = record.failure.as_ref().and_then(|failure| failure.was_alpn);
-        let first = failed.map_or_else(|| self.authority.prefers_alpn.load(Ordering::Relaxed), |was_alpn| !was_alpn);
+        let first =
+            failed.map_or_else(|| self.authority.prefers_alpn.load(Ordering::Relaxed), |was_alpn| !was_alpn);
         let mut authorizations = order.authorizations();
         while let Some(mut authorization) = authorizations.next().await.transpose()? {
             if authorization.status != AuthorizationStatus::Pending {
@@ -167,7 +182,9 @@ impl Acme {
         }
         match order.poll_ready(&POLLING).await {
             Ok(OrderStatus::Ready) => {
-                progress.was_alpn.inspect(|passed| self.authority.prefers_alpn.store(*passed, Ordering::Relaxed));
+                progress
+                    .was_alpn
+                    .inspect(|passed| self.authority.prefers_alpn.store(*passed, Ordering::Relaxed));
                 Ok(())
             }
             Ok(_) => Err(cause(order).await.unwrap_or_else(|| rejected(&"the CA gave no reason"))),

@@ -18,9 +18,14 @@ impl Acme {
         loop {
             tokio::select! {
                 () = sleep(POLL) => {}
-                () = self.enrolled.notified(), if lane == Lane::New => {}
+                () = self.new_work.notified(), if lane == Lane::New => {}
             }
-            while self.start_batch(lane, &slots).await.inspect_err(|error| self.report(error)).unwrap_or(false) {}
+            while self
+                .start_batch(lane, &slots)
+                .await
+                .inspect_err(|error| self.report(error))
+                .unwrap_or(false)
+            {}
         }
     }
 
@@ -42,6 +47,7 @@ impl Acme {
                     tokio::spawn(async move {
                         acme.finish(*job).await;
                         drop(slot);
+                        acme.new_work.notify_one();
                     });
                 }
                 // One bad record must not hold up those behind it.

@@ -29,7 +29,9 @@ impl Acme {
         if self.owner(name).is_some() {
             return true;
         }
-        is_managed(name, &self.configured.load()) && self.registry.catch_up.join().await && self.owner(name).is_some()
+        is_managed(name, &self.configured.load())
+            && self.registry.catch_up.join().await
+            && self.owner(name).is_some()
     }
 }
 

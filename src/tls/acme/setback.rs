@@ -61,7 +61,9 @@ impl Reason {
             Self::Connection => {
                 ("connection", "the CA cannot connect to the domain: check its DNS, and ports 80 and 443")
             }
-            Self::WrongServer => ("wrong_server", "another server answers for the domain: point its DNS at the proxy"),
+            Self::WrongServer => {
+                ("wrong_server", "the CA does not find the proxy at the domain's address: check its DNS")
+            }
             Self::Caa => ("caa", "the domain's CAA records forbid this CA: add one that names it"),
             Self::RateLimited => ("rate_limited", "a rate limit is reached"),
             Self::CaUnavailable => ("ca_unavailable", "the CA is unavailable"),
@@ -83,7 +85,11 @@ impl Setback {
     pub fn pause(&self, domain: &str, progress: &Progress) -> Option<SystemTime> {
         match self.reason {
             // Only the wording tells a name's limit from the account's.
-            Reason::RateLimited if self.detail.contains(site(domain)) || self.detail.contains("exact set") => None,
+            Reason::RateLimited
+                if self.detail.contains(site(domain)) || self.detail.contains("exact set") =>
+            {
+                None
+            }
             Reason::RateLimited => self.retry_at,
             Reason::CaUnavailable if !progress.is_placed => {
                 self.retry_at.or_else(|| Some(SystemTime::now() + OUTAGE_PAUSE))
@@ -94,7 +100,8 @@ impl Setback {
 
     pub fn into_failure(self, before: Option<&Failure>, progress: &Progress) -> Failure {
         let now = SystemTime::now();
-        let is_counted = progress.is_placed || !matches!(self.reason, Reason::RateLimited | Reason::CaUnavailable);
+        let is_counted =
+            progress.is_placed || !matches!(self.reason, Reason::RateLimited | Reason::CaUnavailable);
         let count = before.map_or(0, |failure| failure.count).saturating_add(is_counted.into());
         let (wait, hurried) = if is_counted { back_off(count) } else { (OUTAGE_PAUSE, OUTAGE_PAUSE) };
         let after = |wait| match self.retry_at {
@@ -122,7 +129,9 @@ impl From<Error> for Setback {
             (Some(limit), _) if limit.is_rate_limit => {
                 Self::new(Reason::RateLimited, limit).until(limit.retry_at.unwrap_or(now + RATE_LIMIT_PAUSE))
             }
-            (Some(outage), _) => Self { retry_at: outage.retry_at, ..Self::new(Reason::CaUnavailable, outage) },
+            (Some(outage), _) => {
+                Self { retry_at: outage.retry_at, ..Self::new(Reason::CaUnavailable, outage) }
+            }
             (None, Error::Timeout(next)) => {
                 let wait = next.map(|next| next.saturating_duration_since(std::time::Instant::now()));
                 Self::new(Reason::CaUnavailable, &error).until(now + wait.unwrap_or_default().min(DAY))
@@ -167,7 +176,9 @@ mod tests {
         }
         assert!(times.windows(6).all(|six| six[5].saturating_sub(six[0]) > Duration::from_hours(1)));
         // The allowance of 1,152 failures in a row refills by one a day.
-        assert!(times.iter().zip(1..).all(|(time, failures)| failures < 1152 + time.as_secs() / DAY.as_secs()));
+        assert!(
+            times.iter().zip(1..).all(|(time, failures)| failures < 1152 + time.as_secs() / DAY.as_secs())
+        );
     }
 
     #[test]

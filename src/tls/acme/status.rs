@@ -27,21 +27,31 @@ pub(crate) struct CertificateState {
 }
 
 /// One entry for each of the tenant's domains; none without `[tls.acme]`.
-pub(crate) async fn certificate_states(config: &Config, tenant: &Tenant) -> anyhow::Result<Vec<CertificateState>> {
+pub(crate) async fn certificate_states(
+    config: &Config,
+    tenant: &Tenant,
+) -> anyhow::Result<Vec<CertificateState>> {
     let Some(settings) = config.acme() else { return Ok(Vec::new()) };
     let records = Store::new(config, settings)?.get_all(tenant.domains().map(Into::into).collect()).await?;
     let (records, configured) = (by_domain(&records), CertificateSet::readable(config, &Resumption::new()?));
-    Ok(tenant.domains().map(|it| CertificateState::new(tenant, it, records.get(it).copied(), &configured)).collect())
+    Ok(tenant
+        .domains()
+        .map(|it| CertificateState::new(tenant, it, records.get(it).copied(), &configured))
+        .collect())
 }
 
 /// Those domains of these tenants whose last order failed.
-pub(crate) async fn failing_certificates(config: &Config, tenants: &[Tenant]) -> anyhow::Result<Vec<CertificateState>> {
+pub(crate) async fn failing_certificates(
+    config: &Config,
+    tenants: &[Tenant],
+) -> anyhow::Result<Vec<CertificateState>> {
     let Some(settings) = config.acme() else { return Ok(Vec::new()) };
     let records = Store::new(config, settings)?.failing().await?;
     let (records, configured) = (by_domain(&records), CertificateSet::readable(config, &Resumption::new()?));
     let domains = tenants.iter().flat_map(|tenant| tenant.domains().map(move |domain| (tenant, domain)));
-    let states = domains
-        .filter_map(|(tenant, it)| Some(CertificateState::new(tenant, it, Some(records.get(it)?), &configured)));
+    let states = domains.filter_map(|(tenant, it)| {
+        Some(CertificateState::new(tenant, it, Some(records.get(it)?), &configured))
+    });
     Ok(states.filter(|state| state.last_error.is_some()).collect())
 }
 
@@ -62,7 +72,9 @@ impl CertificateState {
             tenant: tenant.id().into(),
             domain: domain.into(),
             state,
-            expires_at: record.and_then(|record| record.issued.as_ref()).map(|issued| shown(issued.expires_at)),
+            expires_at: record
+                .and_then(|record| record.issued.as_ref())
+                .map(|issued| shown(issued.expires_at)),
             last_error: failure.map(|failure| failure.message.clone()),
             next_attempt: tended.map(|record| shown(order_time(record, false).max(SystemTime::now()))),
         }
@@ -72,8 +84,14 @@ impl CertificateState {
 impl fmt::Display for CertificateState {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(self.state)?;
-        let parts = [(", expires ", &self.expires_at), (", next order ", &self.next_attempt), (": ", &self.last_error)];
-        parts.into_iter().try_for_each(|(label, part)| part.iter().try_for_each(|part| write!(f, "{label}{part}")))
+        let parts = [
+            (", expires ", &self.expires_at),
+            (", next order ", &self.next_attempt),
+            (": ", &self.last_error),
+        ];
+        parts
+            .into_iter()
+            .try_for_each(|(label, part)| part.iter().try_for_each(|part| write!(f, "{label}{part}")))
     }
 }
 

@@ -60,7 +60,8 @@ impl Acme {
             _ if own.is_some() && record.failure.is_none() => Task::AskForWindow,
             time => return self.postpone(record, State::Scheduled, time).await,
         };
-        let (orders, urgency) = (Limit::orders(&self.settings), Urgency { is_awaited, has_failed: record.failures() > 0 });
+        let (orders, urgency) =
+            (Limit::orders(&self.settings), Urgency { is_awaited, has_failed: record.failures() > 0 });
         if limits::paused_until(&self.store).await?.is_some()
             || (task == Task::Order && orders.exhausted_until(&self.store, urgency).await?.is_some())
         {
@@ -96,7 +97,8 @@ impl Acme {
     async fn spend(&self, record: &mut Record, urgency: Urgency) -> anyhow::Result<bool> {
         let site = Limit::certificates(&self.settings, &record.domain);
         if let Err(until) = site.spend(&self.store, Urgency { is_awaited: true, has_failed: false }).await? {
-            let why = format!("tls.acme.certificates_per_site_per_week, for {}", limits::site(&record.domain));
+            let why =
+                format!("tls.acme.certificates_per_site_per_week, for {}", limits::site(&record.domain));
             note(record, Setback::new(Reason::RateLimited, &why).until(until), &Progress::default());
             return Ok(false);
         }

@@ -49,7 +49,8 @@ impl Vault {
 
     fn decrypt(&self, owner: &str, bytes: &mut [u8]) -> Option<Vec<u8>> {
         let (nonce, sealed) = bytes.split_first_chunk_mut()?;
-        let opened = self.0.as_ref()?.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(owner), sealed);
+        let opened =
+            self.0.as_ref()?.open_in_place(Nonce::assume_unique_for_key(*nonce), Aad::from(owner), sealed);
         opened.ok().map(|key| key.to_vec())
     }
 }
