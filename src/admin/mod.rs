@@ -1,7 +1,14 @@
 //! The admin listener: metrics and probes for anyone who can reach it, the API for the token's holder.
 
+mod console;
 mod context;
+mod events;
+mod explain;
+mod input;
+mod overview;
+mod query;
 mod reply;
+mod tenants;
 
 use std::{convert::Infallible, net::TcpListener, sync::Arc, time::Duration};
 
@@ -61,6 +68,30 @@ async fn route(node: &Arc<Node>, request: Request<Incoming>) -> Result<Reply, Pr
         (&Method::GET, ["v1", "context", id]) => {
             authorize(node, &request)?;
             context::get(node, id).await
+        }
+        (&Method::GET | &Method::HEAD, [name @ ""] | ["console", name]) => console::file(node, name),
+        (&Method::GET, ["v1", "events"]) => {
+            authorize(node, &request)?;
+            events::get(node, request.uri())
+        }
+        (&Method::GET, ["v1", "overview"]) => {
+            authorize(node, &request)?;
+            Ok(overview::get(node))
+        }
+        (&Method::GET, ["v1", "explain"]) => {
+            authorize(node, &request)?;
+            explain::url(node, request.uri()).await
+        }
+        (&Method::GET, ["v1", "tenants", id, "context"]) => {
+            authorize(node, &request)?;
+            explain::tenant(node, id).await
+        }
+        (&Method::GET, ["openapi.json"]) => {
+            Ok(reply::typed("application/json", include_str!("openapi.json")))
+        }
+        (_, ["v1", "tenants", ..]) => {
+            authorize(node, &request)?;
+            tenants::route(node, request).await
         }
         _ => Err(Problem::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")),
     }

@@ -3,7 +3,6 @@
 use std::{sync::Arc, time::Instant};
 
 use http::{Response, StatusCode, header, request::Parts};
-use hyper::body::{Body, Incoming};
 
 use super::{Peer, Refusal, Refused, Routing, forwarding::Caller, pages::Pages};
 use crate::{
@@ -13,7 +12,7 @@ use crate::{
     resolve::DynResolver,
     telemetry::{AccessLog, Metrics},
     tenant::Tenant,
-    upstream::{Pool, Upstreams},
+    upstream::{Pool, Upload, Upstreams},
 };
 
 /// The component types that a user's own crate has registered.
@@ -56,7 +55,8 @@ impl Pipeline {
             routing: Routing::compile(config, extensions)?,
             upstreams: Upstreams::compile(config, workers, previous.map(|previous| &previous.upstreams))?,
             pages: Pages::load(config)?,
-            events: Events::start(config, &extensions.listeners, metrics.events_dropped.clone())?,
+            events: Events::start(config, &extensions.listeners, metrics.events_dropped.clone())?
+                .succeeding(previous.map(|previous| &previous.events)),
             access_log: AccessLog::open(config, metrics)?,
             limits: config.limits,
             https_port: redirecting
@@ -70,11 +70,11 @@ impl Pipeline {
         self.access_log.iter().for_each(|log| log.flush(deadline));
     }
 
-    pub(super) fn check_limits(&self, peer: &Peer, body: &Incoming) -> Result<(), Refused> {
+    pub(super) fn check_limits(&self, peer: &Peer, upload: Option<&Upload>) -> Result<(), Refused> {
         if peer.is_surplus {
             return Err(Refusal::Overloaded.because("limits.connections is reached"));
         }
-        if body.size_hint().lower() > self.limits.body_size.0 {
+        if upload.is_some_and(|upload| upload.size_hint().lower() > self.limits.body_size.0) {
             return Err(Refusal::BodyTooLarge.into());
         }
         Ok(())

@@ -4,6 +4,7 @@ mod authority;
 mod custom;
 mod host;
 mod origin;
+mod package;
 mod selector;
 
 use std::{borrow::Cow, net::IpAddr};

@@ -22,6 +22,12 @@ CREATE TABLE tenantry.domains (
 );
 CREATE INDEX ON tenantry.domains (tenant_id);
 
+-- A domain without its spelling, and backwards, so that all names under one parent lie together.
+CREATE FUNCTION tenantry.domain_key(domain text) RETURNS text LANGUAGE sql IMMUTABLE AS $$
+    SELECT reverse(rtrim(split_part(lower(btrim(domain, E' \t\r\n')), ':', 1), '.'))
+$$;
+CREATE INDEX ON tenantry.domains (tenantry.domain_key(domain));
+
 CREATE FUNCTION tenantry.touch() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
     NEW.updated_at := now();
