@@ -1,4 +1,4 @@
-"""Nodes that share a landlord. Each has its own loopback address, and all have the ports that Pebble dials."""
+"""Nodes that share a landlord, each on its own loopback address, with the ports that Pebble dials."""
 
 import http.client
 import json
@@ -83,7 +83,7 @@ class Node:
         self.process.wait()
 
     def visit(self, domain: str, browser: ssl.SSLContext | None = None) -> tuple[str, str]:
-        """The response's body, and the serial number of the certificate, whose chain and name are verified."""
+        """The response's body and the certificate's serial number. Verifies the chain and the name."""
         connection = http.client.HTTPConnection(domain)
         with socket.create_connection((self.address, self.pebble.tls_port), timeout=60) as plain:
             secure = (browser or self.pebble.browser).wrap_socket(plain, server_hostname=domain)

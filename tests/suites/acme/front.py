@@ -1,4 +1,4 @@
-"""A relay in front of Pebble. It notes orders, can stall or refuse them, and adds the ARI that Pebble lacks."""
+"""A relay in front of Pebble. It notes orders, can stall or refuse them, and adds ARI."""
 
 import base64
 import http.client

@@ -1,5 +1,7 @@
 """Wrong DNS, rate limits, outages and crashes."""
 
+import json
+
 from fleet import Fleet
 from front import Front, rate_limited
 from waiting import until
@@ -16,13 +18,20 @@ def test_wrong_dns_backs_off_across_restarts_and_says_why(fleet: Fleet, front: F
     assert "check its DNS" in event["error"] and second["next_attempt"] > second["time"]
     assert node.metric('certificate_orders_total{outcome="connection"}') >= 1
     until(lambda: node.metric(f'certificates_failing{{reason="{second["reason"]}"}}') == 1, "the gauge")
+    [shown] = json.loads(node.command("tenant", "show", "lost", "--json").stdout)["certificates"]
+    assert (shown["state"], shown["last_error"]) == ("failing", second["error"])
+    assert shown["next_attempt"] == second["next_attempt"]
+    assert json.loads(node.admin("/v1/tenants/lost")[1])["certificates"] == [shown]
+    assert second["error"] in node.command("tenant", "show", "lost").stdout
 
     node.kill()
     assert node.start().serial("lost.test") is None and len(front.orders) == 2
     front.pebble.point("lost.test", "127.0.1.1")
     fleet.fast_forward("lost.test", "failure.earliest_attempt")
     until(lambda: node.serial("lost.test"), "a visit to bring the next order forward")
-    assert fleet.record("lost.test")["failure"] is None
+    [shown] = json.loads(node.admin("/v1/tenants/lost")[1])["certificates"]
+    assert (shown["state"], shown["last_error"]) == ("valid", None)
+    assert shown["next_attempt"] < shown["expires_at"]
 
 
 def test_an_import_of_ten_thousand_stays_inside_the_limit_and_leaves_room_for_visitors(
