@@ -13,7 +13,7 @@ pub(crate) enum CertificateNews {
 
 impl Events {
     pub fn certificate(&self, tenant: &Tenant, news: CertificateNews) {
-        self.emit(|| [Event::new(Kind::Certificate(Arc::new(news)), tenant, None)]);
+        self.emit(tenant, || [Event::new(Kind::Certificate(Arc::new(news)), tenant, None)]);
     }
 }
 

@@ -41,13 +41,8 @@ impl Limit {
         }
     }
 
-    /// When a token is next to be had, if that is not now.
-    pub async fn exhausted_until(
-        &self,
-        store: &Store,
-        urgency: Urgency,
-    ) -> anyhow::Result<Option<SystemTime>> {
-        Ok(self.after_spending(store.limit(&self.name).await?, urgency, SystemTime::now()).err())
+    pub async fn is_exhausted(&self, store: &Store, urgency: Urgency) -> anyhow::Result<bool> {
+        Ok(self.after_spending(store.limit(&self.name).await?, urgency, SystemTime::now()).is_err())
     }
 
     /// Takes a token, or tells when one is next to be had.

@@ -16,6 +16,8 @@ use crate::{
 
 /// As long as the authority remembers a name's orders.
 const MIN_PARKING: Duration = Duration::from_hours(7 * 24);
+/// How long after a certificate's end the authority is trusted to take an order for a renewal.
+const RENEWAL_GRACE: Duration = Duration::from_hours(30 * 24);
 /// The wait after a failure to learn the renewal window.
 const ASK_AGAIN: Duration = Duration::from_hours(1);
 
@@ -53,19 +55,30 @@ impl Acme {
         if !self.may_order(domain) {
             return if is_awaited { Ok(Step::Wait) } else { self.park(record).await };
         }
-        let own = record.issued.as_ref().filter(|issued| issued.directory == self.settings.directory);
+        let own = record.issued.as_ref().filter(|issued| {
+            issued.directory == self.settings.directory && issued.expires_at + RENEWAL_GRACE > now
+        });
         let task = match order_time(&record, is_awaited) {
             time if time <= now => own.map_or(Task::Order, |_| Task::Renew),
             _ if is_awaited => return Ok(Step::Wait),
             _ if own.is_some() && record.failure.is_none() => Task::AskForWindow,
             time => return self.postpone(record, State::Scheduled, time).await,
         };
-        let (orders, urgency) =
-            (Limit::orders(&self.settings), Urgency { is_awaited, has_failed: record.failures() > 0 });
-        if limits::paused_until(&self.store).await?.is_some()
-            || (task == Task::Order && orders.exhausted_until(&self.store, urgency).await?.is_some())
-        {
+        if limits::paused_until(&self.store).await?.is_some() {
             return Ok(Step::Wait);
+        }
+        // A certificate in use, from another authority, must not run out behind an import.
+        let urgency = match record.unexpired() {
+            Some(_) => Urgency { is_awaited: true, has_failed: true },
+            None => Urgency { is_awaited, has_failed: record.failures() > 0 },
+        };
+        if task == Task::Order && Limit::orders(&self.settings).is_exhausted(&self.store, urgency).await? {
+            if is_awaited || record.issued.is_none() {
+                return Ok(Step::Wait);
+            }
+            // The renewals behind it in the lane need no token.
+            let later = now + Duration::from_secs(fastrand::u64(60..3600));
+            return self.postpone(record, State::Scheduled, later).await;
         }
         self.account_key().await?;
         let Some(claim) = Claim::take(&self.store, &record).await? else { return Ok(Step::Done) };

@@ -123,6 +123,22 @@ def test_certificates_load_on_demand_into_a_bounded_cache(fleet: Fleet, front: F
     assert node.metric("certificates_cached") == 2 and len(front.orders) == 4
 
 
+def test_with_a_preset_the_state_lives_beside_the_apps_tables(fleet: Fleet, front: Front) -> None:
+    fleet.sql("""
+        DROP SCHEMA tenantry CASCADE;
+        CREATE TABLE tenants (id varchar(255) PRIMARY KEY, data json);
+        CREATE TABLE domains (id serial PRIMARY KEY, domain varchar(255), tenant_id varchar(255));
+        INSERT INTO tenants (id) VALUES ('acme');
+        INSERT INTO domains (domain, tenant_id) VALUES ('acme.test', 'acme'), ('label', 'acme')
+    """)
+    front.pebble.point("acme.test", "127.0.1.1")
+    node = Node(fleet, 1, tenants=f'[landlord]\nurl = "{fleet.url}"\npreset = "stancl"')
+    assert node.command("landlord", "setup").returncode == 0
+    node.start()
+    fleet.until_issued("acme.test")
+    assert node.visit("acme.test")[0] == "hello acme" and front.ordered() == ["acme.test"]
+
+
 def test_embedded_tenants_keep_their_state_in_a_private_folder(fleet: Fleet, front: Front) -> None:
     for domain in ("acme.test", "shop.test"):
         front.pebble.point(domain, "127.0.1.1")

@@ -87,3 +87,18 @@ def test_stalled_renewals_take_neither_slots_nor_quota_from_new_domains(fleet: F
     fleet.until_issued("new.test")
     front.resume()
     until(lambda: len(fleet.events("certificate_issued")) == 21, "all renewals")
+
+
+def test_a_certificate_of_another_ca_needs_quota_and_holds_up_no_renewal(fleet: Fleet, front: Front) -> None:
+    for domain in ("moved.test", "acme.test"):
+        fleet.add(domain)
+    fleet.start(acme="orders_per_3_hours = 2")
+    fleet.until_issued("moved.test", "acme.test")
+    fleet.sql(
+        """UPDATE tenantry.acme_certificates SET issued = issued || '{"directory": "https://old.test"}'"""
+        " WHERE domain = 'moved.test'"
+    )
+    for domain in ("moved.test", "acme.test"):
+        fleet.fast_forward(domain, "issued.renew_at")
+    until(lambda: len(fleet.events("certificate_issued")) == 3, "the renewal")
+    assert front.ordered()[2:] == ["acme.test"]

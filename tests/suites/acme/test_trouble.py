@@ -105,6 +105,8 @@ def test_a_node_killed_in_mid_order_blocks_nothing_for_long(fleet: Fleet, front:
     fleet.add("acme.test", points_at=2)
     doomed = fleet.start(1)
     until(front.ordered, "the order")
+    lapses_at = fleet.record("acme.test")["due_at"]
+    until(lambda: fleet.record("acme.test")["due_at"] > lapses_at, "a living node to extend its claim")
     doomed.kill()
     assert fleet.record("acme.test")["state"] == "claimed"
     survivor = fleet.start(2)
