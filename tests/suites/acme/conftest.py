@@ -7,8 +7,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
-from fleet import Fleet
 from front import Front
+from nodes import Fleet
 from pebble import Pebble
 
 

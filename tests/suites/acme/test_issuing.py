@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import trustme
-from fleet import STORAGE_KEY, Fleet, Node
 from front import Front
+from nodes import STORAGE_KEY, Fleet, Node
 from waiting import until
 
 # The object identifier that every unencrypted P-256 key holds.

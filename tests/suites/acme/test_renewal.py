@@ -5,8 +5,8 @@ from contextlib import ExitStack
 from datetime import datetime, timedelta, timezone
 from pathlib import Path
 
-from fleet import Fleet
 from front import Front
+from nodes import Fleet
 from pebble import Pebble
 from waiting import until
 

@@ -2,8 +2,8 @@
 
 import json
 
-from fleet import Fleet
 from front import Front, rate_limited
+from nodes import Fleet
 from waiting import until
 
 
