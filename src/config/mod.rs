@@ -1,5 +1,6 @@
 //! The TOML file as plain, validated values.
 
+mod acme;
 mod component;
 mod expand;
 mod factories;
@@ -25,11 +26,12 @@ use serde::{Deserialize, Serialize};
 pub use self::factories::BoxError;
 use self::source::Source;
 pub(crate) use self::{
+    acme::Acme,
     component::Component,
     factories::Factories,
     hold::Hold,
     landlord::{Landlord, Preset},
-    server::{Admin, Limits, Log, Metrics, Pages, Server, Tls},
+    server::{Admin, CertificateFiles, Limits, Log, Metrics, Pages, Server, Tls},
     source::{ConfigError, nearest},
     tenancy::{EmbeddedTenant, Signing, Tenancy},
     upstream::{DEFAULT_POOL, HealthCheck, Scheme, ServerUrl, Upstream},
@@ -97,6 +99,7 @@ impl Config {
         Component::place_all(&mut config.events.sinks, "events.sinks");
 
         server::check(&config)?;
+        acme::check(&config)?;
         upstream::check(&config)?;
         landlord::check(&config)?;
         fleet::check(&config)?;

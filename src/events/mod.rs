@@ -1,5 +1,6 @@
 //! Lifecycle events, and the bounded channels that carry them to sinks.
 
+mod certificate;
 mod event;
 mod sink;
 mod tap;
@@ -9,7 +10,7 @@ use std::{sync::Arc, time::Instant};
 use http::HeaderValue;
 use prometheus::IntCounter;
 
-pub(crate) use self::tap::Follower;
+pub(crate) use self::{certificate::CertificateNews, tap::Follower};
 pub use self::{event::Event, sink::Listener};
 use self::{event::Kind, sink::Sink, tap::Tap};
 use crate::{

@@ -1,5 +1,6 @@
 //! Where tenants come from: Postgres, or the config file.
 
+pub(crate) mod acme;
 mod feed;
 pub(crate) mod holds;
 pub(crate) mod listen;

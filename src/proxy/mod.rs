@@ -41,6 +41,7 @@ use crate::{
     admission::hold::Holds,
     registry::Registry,
     telemetry::{Metrics, Tally},
+    tls::Acme,
     upstream::{self, Download, Outgoing, Pool, Upload},
 };
 
@@ -53,6 +54,7 @@ pub(crate) struct Proxy {
     pub tally: Tally,
     pub flights: Flights,
     pub holds: Arc<Holds>,
+    pub acme: Option<Arc<Acme>>,
 }
 
 /// What a request gets, short of a refusal.
@@ -60,6 +62,8 @@ enum Reply {
     App(Response<Download>, Option<Tunnel>),
     /// A redirect of the proxy's own.
     Own(Response<()>),
+    /// The answer to an HTTP-01 challenge.
+    Challenge(String),
 }
 
 impl Proxy {
@@ -81,6 +85,12 @@ async fn serve(pipeline: &mut Arc<Pipeline>, visit: &mut Visit, mut head: Parts)
     let caller = routing.identify(&head, &visit.peer)?;
     visit.identified(&caller);
     pipeline.check_limits(&visit.peer, visit.upload.as_ref())?;
+    if let Some(acme) = &visit.proxy.acme
+        && let Some(token) = Acme::http_token(head.uri.path()).filter(|_| head.method == http::Method::GET)
+        && let Some(answer) = Box::pin(acme.http_answer(&caller.authority.host(), token)).await
+    {
+        return Ok(Reply::Challenge(answer));
+    }
     if let Some(redirect) = pipeline.redirect_to_https(&head, &caller) {
         return Ok(Reply::Own(redirect));
     }

@@ -137,6 +137,9 @@ impl Visit {
                 (head, body, tunnel)
             }
             Ok(Reply::Own(response)) => (response.into_parts().0, Download::Whole(Bytes::new()), None),
+            Ok(Reply::Challenge(answer)) => {
+                (Response::new(()).into_parts().0, Download::Whole(answer.into()), None)
+            }
             Err(refused) => {
                 let is_browser = self
                     .accept

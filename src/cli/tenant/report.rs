@@ -45,8 +45,12 @@ pub(super) async fn list(
 pub(super) async fn show(id: &str, json: bool, invocation: &Invocation) -> anyhow::Result<()> {
     let config = invocation.config()?;
     let tenant = tenants::find(&config, id).await?;
-    let view = tenants::view(&tenant, invocation.show_secrets);
+    let mut view = tenants::view(&tenant, invocation.show_secrets);
+    let certificates = crate::tls::certificate_states(&config, &tenant).await?;
     if json {
+        if !certificates.is_empty() {
+            view["certificates"] = json!(certificates);
+        }
         return Ok(print(format_args!("{view:#}"))?);
     }
     let mut table = TabWriter::new(std::io::stdout());
@@ -54,6 +58,9 @@ pub(super) async fn show(id: &str, json: bool, invocation: &Invocation) -> anyho
         if !value.is_null() && *value != json!([]) && *value != json!({}) {
             writeln!(table, "{field}\t{}", cell(value))?;
         }
+    }
+    for certificate in certificates {
+        writeln!(table, "certificate\t{}: {certificate}", certificate.domain)?;
     }
     Ok(table.flush()?)
 }
