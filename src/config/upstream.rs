@@ -25,6 +25,9 @@ pub(crate) struct Upstream {
     pub idle_timeout: Period,
     pub dns_interval: Period,
     pub buffer_requests: Option<Size>,
+    pub max_in_flight: Option<NonZeroUsize>,
+    pub max_queued: usize,
+    pub queue_timeout: Period,
     pub health: Option<HealthCheck>,
 }
 
@@ -41,6 +44,9 @@ impl Default for Upstream {
             idle_timeout: Period::seconds(1),
             dns_interval: Period::seconds(10),
             buffer_requests: None,
+            max_in_flight: None,
+            max_queued: 1024,
+            queue_timeout: Period::seconds(30),
             health: None,
         }
     }
@@ -149,6 +155,7 @@ pub(super) fn check(config: &Config) -> Result<(), ConfigError> {
             ("connect_timeout", pool.connect_timeout),
             ("response_timeout", pool.response_timeout),
             ("stream_timeout", pool.stream_timeout),
+            ("queue_timeout", pool.queue_timeout),
             ("dns_interval", pool.dns_interval),
             ("health.interval", health.interval),
             ("health.timeout", health.timeout),
