@@ -14,6 +14,8 @@ use super::share::{Rank, Share, Terms};
 
 /// One slot in this many is kept from any single tenant, so that another need not wait for it.
 const SPARE: usize = 16;
+/// How far a tenant may fall behind the others while a limit keeps it from taking slots.
+const MAX_CREDIT: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(super) struct Room {
@@ -201,7 +203,8 @@ impl FairQueue {
         share.charge_until(self.clock);
         match share.rank {
             Some(rank) => _ = self.ready.remove(&rank),
-            None => share.used = share.used.max(self.floor),
+            None if share.waiting.is_empty() => share.used = share.used.max(self.floor),
+            None => share.used = share.used.max(self.floor.saturating_sub(MAX_CREDIT)),
         }
         self.backlogs.remove(&(share.backlog(), key));
         self.seated -= share.seated as usize;
@@ -213,8 +216,9 @@ impl FairQueue {
         self.seated += share.seated as usize;
         self.waiting += share.waiting.len();
         self.active_weight += share.active_weight();
-        let most = self.room.slots - self.room.slots / SPARE;
-        let may_sit = (share.seated as usize) < most && !share.is_at_its_limit();
+        let spare = self.room.slots / SPARE;
+        let leaves_spare = spare == 0 || (share.seated as usize) < self.room.slots - spare;
+        let may_sit = leaves_spare && !share.is_at_its_limit();
         share.rank =
             share.waiting.front().filter(|_| may_sit).map(|(serial, _)| (share.expected(), *serial, key));
         self.ready.extend(share.rank);

@@ -73,9 +73,9 @@ fn a_lone_tenant_gets_all_but_the_spare_slots() {
 }
 
 #[test]
-fn a_light_tenant_gets_all_that_it_asks_for() {
-    let held = simulate(16, &[flood(1, 20), Load { connections: 2, ..flood(1, 20) }], 4000);
-    assert_near(&held, &[14.0, 2.0]);
+fn a_light_tenant_does_not_wait_for_a_floods_slow_requests() {
+    let held = simulate(16, &[flood(1, 1000), Load { connections: 1, from_ms: 100, ..flood(1, 20) }], 4000);
+    assert_eq!(held, [15.0, 1.0]);
 }
 
 #[test]
@@ -151,11 +151,11 @@ proptest! {
 }
 
 proptest! {
-    #![proptest_config(ProptestConfig { cases: 12, ..crate::seeded() })]
+    #![proptest_config(ProptestConfig { cases: 24, ..crate::seeded() })]
 
     #[test]
     fn busy_tenants_hold_slots_in_proportion_to_their_weights(
-        slots in 1..16usize, floods in prop::collection::vec((1..6u32, 2..40u32), 2..4),
+        slots in 1..40usize, floods in prop::collection::vec((1..6u32, 2..40u32), 2..4),
     ) {
         let loads: Vec<_> = floods.iter().map(|(weight, service_ms)| flood(*weight, *service_ms)).collect();
         let total: u32 = loads.iter().map(|load| load.weight).sum();
