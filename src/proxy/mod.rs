@@ -39,7 +39,7 @@ use self::{tunnel::Tunnel, visit::Visit};
 use crate::{
     registry::Registry,
     telemetry::{Metrics, Tally},
-    upstream::{self, Outgoing, Pool},
+    upstream::{self, Outgoing, Pool, Upload},
 };
 
 /// One worker's view of the proxy.
@@ -67,22 +67,17 @@ impl Proxy {
     ) -> Response<ResponseBody> {
         let pipeline = self.pipeline.load_full();
         let (head, body) = request.into_parts();
-        let mut visit = Visit::begin(self, peer, &head, &body);
-        let result = serve(&pipeline, &mut visit, head, body).await;
+        let mut visit = Visit::begin(self, peer, &head, Upload::new(body));
+        let result = serve(&pipeline, &mut visit, head).await;
         visit.respond(&pipeline, result)
     }
 }
 
-async fn serve(
-    pipeline: &Pipeline,
-    visit: &mut Visit,
-    mut head: Parts,
-    body: Incoming,
-) -> Result<Reply, Refused> {
+async fn serve(pipeline: &Pipeline, visit: &mut Visit, mut head: Parts) -> Result<Reply, Refused> {
     let routing = &pipeline.routing;
     let caller = routing.identify(&head, &visit.peer)?;
     visit.identified(&caller);
-    pipeline.check_limits(&visit.peer, &body)?;
+    pipeline.check_limits(&visit.peer, visit.upload.as_ref())?;
     if let Some(redirect) = pipeline.redirect_to_https(&head, &caller) {
         return Ok(Reply::Own(redirect));
     }
@@ -99,13 +94,13 @@ async fn serve(
     let booted = routing.boot(&head, &caller, &visit.route).await?;
     let context = visit.booted(booted, pipeline);
 
-    let tunnel = Tunnel::requested(&mut head, &body);
+    let tunnel = Tunnel::requested(&mut head, visit.upload.is_some());
     routing.prepare(&mut head, &caller, &visit.route, context)?;
     head.headers.insert(forwarding::REQUEST_ID, visit.request_id.clone());
     if tunnel.is_some() {
         Tunnel::offer(&mut head.headers);
     }
-    let response = forward(pipeline, pool, visit, head, body).await?;
+    let response = forward(pipeline, pool, visit, head).await?;
     let tunnel = Tunnel::accepted(tunnel, &response)?;
     Ok(Reply::App(response, tunnel))
 }
@@ -115,24 +110,25 @@ async fn forward(
     pool: &Pool,
     visit: &mut Visit,
     mut head: Parts,
-    body: Incoming,
 ) -> Result<Response<Incoming>, Refused> {
     let (limit, client_timeout) = (pipeline.limits.body_size.0, pipeline.limits.client_timeout.0);
-    let body = match pool.settings.buffer_requests {
-        _ if body.is_end_stream() => Outgoing::Whole(Bytes::new()),
-        Some(most) if body.size_hint().exact().is_none() => {
-            let whole = Box::pin(Outgoing::buffered(body, limit.min(most.0), client_timeout)).await?;
+    let body = match (&visit.upload, pool.settings.buffer_requests) {
+        (None, _) => Outgoing::Whole(Bytes::new()),
+        (Some(upload), Some(most)) if upload.size_hint().exact().is_none() => {
+            let whole = Box::pin(Outgoing::buffered(upload, limit.min(most.0), client_timeout)).await?;
             head.headers.insert(header::CONTENT_LENGTH, HeaderValue::from(whole.size_hint().lower()));
             head.headers.remove(header::TRAILER);
             whole
         }
-        _ => {
+        (Some(upload), _) => {
             let reserved = pipeline.routing.reserved.clone();
-            Outgoing::streamed(body, limit, move |trailers| reserved.clean_request_trailers(trailers))
+            Outgoing::streamed(upload.clone(), limit, move |trailers| {
+                reserved.clean_request_trailers(trailers)
+            })
         }
     };
     head.version = Version::HTTP_11;
-    visit.forwarding(pool, &body);
+    visit.forwarding(pool);
     let (worker, retries) = (visit.proxy.worker, &visit.proxy.metrics.upstream_retries);
     let (response, lease) =
         upstream::send(pool, worker, Request::from_parts(head, body), client_timeout, retries).await?;

@@ -12,7 +12,10 @@ use hyper::body::{Body, Incoming};
 use prometheus::IntCounter;
 use tokio::time::{Instant, timeout_at};
 
-use super::{Endpoint, Outgoing, Pool, UploadWatch, connection::Connection};
+use super::{
+    Endpoint, Outgoing, Pool, Upload,
+    connection::{Connection, Unopened},
+};
 use crate::{config::Scheme, telemetry::diagnostics::describe};
 
 /// How many servers or connections one request may try.
@@ -22,7 +25,7 @@ pub(crate) enum Failure {
     Unavailable(String),
     TimedOut(String),
     TooLarge,
-    BuffersFull,
+    Overloaded(&'static str),
     ClientStalled,
     ClientBroke,
 }
@@ -70,7 +73,10 @@ pub(crate) async fn send(
         };
         let connection = match opened {
             Ok(connection) => lease.connection.insert(connection),
-            Err(why) => {
+            Err(Unopened { lacks_descriptor: true, .. }) => {
+                return Err(Failure::Overloaded("no file descriptor is left: raise the limit on open files"));
+            }
+            Err(Unopened { why, .. }) => {
                 lease.endpoint.failed(true, &why);
                 reason = Some(format!("{}: {why}", lease.endpoint.label));
                 tried.push(lease.endpoint.clone());
@@ -127,7 +133,7 @@ async fn attempt(
     mut request: Request<Outgoing>,
     limits: (Duration, Duration),
 ) -> Result<Response<Incoming>, Setback> {
-    let upload = request.body().watch();
+    let upload = request.body().upload();
     let (result, heard) = match connection {
         Connection::Http1(connection) => {
             as_http1(&mut request);
@@ -150,7 +156,7 @@ async fn attempt(
         Err(error) => error,
     };
     let why = describe(error.error());
-    if let Some(failure) = upload.as_ref().and_then(UploadWatch::failure) {
+    if let Some(failure) = upload.as_ref().and_then(Upload::failure) {
         return Err(Setback::Final(failure));
     } else if let Some(unsent) = error.take_message() {
         return Err(Setback::Unsent(Box::new(unsent), why));
@@ -169,7 +175,7 @@ async fn attempt(
 /// Waits for as long as the upload keeps moving, and then for the app's time.
 async fn await_head<T>(
     response: impl Future<Output = T>,
-    upload: Option<&UploadWatch>,
+    upload: Option<&Upload>,
     (app_limit, client_limit): (Duration, Duration),
 ) -> Result<T, Failure> {
     let (mut response, sent) = (pin!(response), Instant::now());
@@ -178,7 +184,7 @@ async fn await_head<T>(
         if let Ok(answer) = timeout_at(check_at, &mut response).await {
             return Ok(answer);
         }
-        let (moved, is_clients_turn) = upload.map_or((sent, false), UploadWatch::last_move);
+        let (moved, is_clients_turn) = upload.map_or((sent, false), Upload::last_move);
         let (deadline, now) =
             (moved.max(sent) + if is_clients_turn { client_limit } else { app_limit }, Instant::now());
         match (deadline <= now, is_clients_turn) {
