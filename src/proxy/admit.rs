@@ -6,10 +6,7 @@ use http::{HeaderMap, header, request::Parts};
 use hyper::body::{Body, Incoming};
 
 use super::{Pipeline, Refusal, Refused, Reply, Visit};
-use crate::{
-    admission::{Denial, Permit},
-    upstream::{Outgoing, Pool, UploadWatch},
-};
+use crate::{admission::Denial, upstream::Pool};
 
 impl Visit {
     /// Says for how long at most the request must wait in line, if it must.
@@ -17,23 +14,13 @@ impl Visit {
         pipeline.shares.enter(self.route.tenant.as_ref(), &pool.name, &mut self.permit).map_err(|wait| {
             Refused::from(Refusal::RateLimited).retry_after(Some(wait.as_secs().saturating_add(1)))
         })?;
-        match self.permit.as_ref().map(Permit::verdict) {
-            None => Ok(None),
-            Some(Poll::Ready(verdict)) => verdict.map(|()| None).map_err(Refused::from),
-            Some(Poll::Pending) => Ok(Some(pool.settings.queue_timeout.0)),
+        let Some(permit) = &self.permit else { return Ok(None) };
+        let Poll::Ready(verdict) = permit.verdict() else { return Ok(Some(pool.settings.queue_timeout.0)) };
+        verdict?;
+        if let Some(upload) = self.upload.clone() {
+            permit.transfer(move || upload.is_complete());
         }
-    }
-
-    /// The body is being read into memory, before the app hears of the request.
-    pub fn buffering(&self) {
-        self.permit.iter().for_each(|permit| permit.transfer(|| false));
-    }
-
-    pub fn uploading(&self, body: &Outgoing) {
-        if let Some(permit) = &self.permit {
-            let watch = body.watch();
-            permit.transfer(move || watch.as_ref().is_none_or(UploadWatch::is_complete));
-        }
+        Ok(None)
     }
 
     /// Only a body that the app may still be working on keeps the slot. `headers` and `body` are
@@ -57,14 +44,13 @@ pub(super) fn serve_in_turn<'a>(
     pipeline: &'a mut Arc<Pipeline>,
     visit: &'a mut Visit,
     head: Parts,
-    body: Incoming,
 ) -> Pin<Box<dyn Future<Output = Result<Reply, Refused>> + Send + 'a>> {
     Box::pin(async move {
         if let Some(permit) = &visit.permit {
             permit.wait(limit).await?;
         }
         *pipeline = visit.proxy.pipeline.load_full();
-        Box::pin(super::serve(pipeline, visit, head, body)).await
+        Box::pin(super::serve(pipeline, visit, head)).await
     })
 }
 

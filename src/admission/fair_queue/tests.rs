@@ -157,7 +157,9 @@ proptest! {
     fn busy_tenants_hold_slots_in_proportion_to_their_weights(
         slots in 1..40usize, floods in prop::collection::vec((1..6u32, 2..40u32), 2..4),
     ) {
-        let loads: Vec<_> = floods.iter().map(|(weight, service_ms)| flood(*weight, *service_ms)).collect();
+        // Enough connections that a tenant still has some waiting when all its requests end together.
+        let load = |(weight, service_ms)| Load { connections: 2 * slots + 1, ..flood(weight, service_ms) };
+        let loads: Vec<_> = floods.into_iter().map(load).collect();
         let total: u32 = loads.iter().map(|load| load.weight).sum();
         let fair = |load: &Load| f64::from(u32::try_from(slots).unwrap() * load.weight) / f64::from(total);
         assert_near(&simulate(slots, &loads, 6000), &loads.iter().map(fair).collect::<Vec<_>>());
