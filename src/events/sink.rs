@@ -1,11 +1,11 @@
 //! Where events end up.
 
-use std::{panic::AssertUnwindSafe, path::PathBuf};
+use std::{panic::AssertUnwindSafe, path::PathBuf, time::Instant};
 
 use prometheus::IntCounter;
 use serde::{Deserialize, Serialize};
 
-use super::Event;
+use super::{Event, webhook::Webhook};
 use crate::{
     config::{Component, Config, ConfigError, Factories},
     telemetry::{Batches, Output, Queue},
@@ -21,7 +21,14 @@ pub trait Listener: Send + 'static {
 pub(crate) enum Sink {
     Stdout,
     File(PathBuf),
+    Webhook(Box<Webhook>),
     Custom(Box<dyn Listener>),
+}
+
+/// The way to a running sink. It filters first, so that unwanted events cannot fill the buffer.
+pub(super) struct Channel {
+    queue: Queue<Event>,
+    only: Option<Vec<String>>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -43,18 +50,24 @@ impl Sink {
         match component.kind.as_str() {
             "stdout" => component.options(config).map(|StdoutOptions {}| Self::Stdout),
             "file" => component.options(config).map(|FileOptions { path }| Self::File(config.path(path))),
+            "webhook" => Webhook::compile(component, config).map(Box::new).map(Self::Webhook),
             _ => custom
-                .build(component, config, &["stdout", "file"])
+                .build(component, config, &["stdout", "file", "webhook"])
                 .map(|(_, listener)| Self::Custom(listener)),
         }
     }
 
-    pub fn start(self, capacity: usize, dropped: IntCounter) -> Result<Queue<Event>, String> {
+    pub(super) fn start(self, capacity: usize, dropped: IntCounter) -> Result<Channel, String> {
+        let mut only = None;
         let receive: Box<dyn FnOnce(Batches<Event>) + Send> = match self {
             Self::Stdout => Box::new(move |batches| write_lines(batches, Output::stdout(), &dropped)),
             Self::File(path) => {
                 let output = Output::file(&path)?;
                 Box::new(move |batches| write_lines(batches, output, &dropped))
+            }
+            Self::Webhook(mut webhook) => {
+                only = webhook.events.take();
+                Box::new(move |batches| webhook.deliver(batches, &dropped))
             }
             Self::Custom(mut listener) => Box::new(move |batches| {
                 for event in batches.flatten() {
@@ -64,7 +77,24 @@ impl Sink {
                 }
             }),
         };
-        Queue::spawn("events", capacity, receive).map_err(|error| error.to_string())
+        let queue = Queue::spawn("events", capacity, receive).map_err(|error| error.to_string())?;
+        Ok(Channel { queue, only })
+    }
+}
+
+impl Channel {
+    /// An error is the number of events that the sink wanted and has no room for.
+    pub fn offer(&self, events: &[Event]) -> Result<(), usize> {
+        let offer = |events: &[Event]| {
+            (events.is_empty() || self.queue.offer(events)).then_some(()).ok_or(events.len())
+        };
+        let Some(names) = &self.only else { return offer(events) };
+        let wanted = events.iter().filter(|event| names.iter().any(|name| name == event.name()));
+        offer(&wanted.cloned().collect::<Vec<_>>())
+    }
+
+    pub fn flush(&self, deadline: Instant) {
+        self.queue.flush(deadline);
     }
 }
 
