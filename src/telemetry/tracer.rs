@@ -1,0 +1,156 @@
+//! Sends a span for each sampled request to an OpenTelemetry collector, as OTLP over HTTP in JSON.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant, SystemTime, UNIX_EPOCH},
+};
+
+use http::{HeaderMap, StatusCode, Uri};
+use prometheus::IntCounter;
+use serde_json::{Value, json};
+
+use super::{Batches, Courier, Destination, Entry, Metrics, Queue, Span};
+use crate::{
+    config::{Config, ConfigError, Tracing},
+    tenant::Tenant,
+};
+
+const BUFFER: usize = 16_384;
+const MAX_BATCH: usize = 512;
+/// The most bytes of a value, many of which the client chooses.
+const MAX_TEXT: usize = 512;
+/// The least time between two rounds of sending, so that light traffic makes few requests.
+const SPACING: Duration = Duration::from_millis(250);
+const RETRY_FOR: Duration = Duration::from_secs(30);
+const KIND_SERVER: u8 = 2;
+const STATUS_ERROR: u8 = 2;
+/// Any other method is left out of the span's name, which must have few values.
+const METHODS: [&str; 7] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"];
+
+pub(crate) struct Tracer {
+    sample: f64,
+    queue: Queue<Arc<Finished>>,
+    dropped: IntCounter,
+}
+
+struct Finished {
+    span: Span,
+    name: &'static str,
+    took: Duration,
+    status: u16,
+    texts: Vec<(&'static str, String)>,
+}
+
+impl Tracer {
+    pub fn check(config: &Config) -> Result<(), ConfigError> {
+        config.tracing.iter().try_for_each(|tracing| destination(tracing, config).map(drop))
+    }
+
+    pub fn start(config: &Config, metrics: &Metrics) -> Result<Option<Self>, ConfigError> {
+        let Some(tracing) = &config.tracing else { return Ok(None) };
+        let (destination, dropped) = (destination(tracing, config)?, metrics.spans_dropped.clone());
+        let (service, lost) = (tracing.service_name.clone(), dropped.clone());
+        let queue =
+            Queue::spawn("spans", BUFFER, move |batches| export(batches, destination, &service, &lost));
+        let queue = queue.map_err(|error| config.error("tracing", error))?;
+        Ok(Some(Self { sample: tracing.sample, queue, dropped }))
+    }
+
+    pub fn begin(&self, headers: &HeaderMap) -> Box<Span> {
+        Box::new(Span::begin(headers, self.sample))
+    }
+
+    /// Never waits.
+    pub fn end(&self, span: &Span, entry: &Entry<'_>) {
+        if !span.is_sampled() {
+            return;
+        }
+        let texts = [
+            ("tenant.id", entry.tenant.map(Tenant::id)),
+            ("tenant.plan", entry.tenant.and_then(Tenant::plan)),
+            ("http.request.method", entry.method),
+            ("server.address", entry.host),
+            ("url.path", entry.path),
+            ("client.address", Some(entry.client)),
+            ("tenantry.request_id", entry.request_id),
+            ("tenantry.resolved_by", entry.resolver),
+            ("tenantry.upstream", entry.upstream),
+            ("tenantry.refusal", entry.refusal),
+        ];
+        let clip = |text: &str| text[..text.floor_char_boundary(MAX_TEXT)].to_owned();
+        let finished = Finished {
+            span: span.clone(),
+            name: METHODS.into_iter().find(|method| Some(*method) == entry.method).unwrap_or("HTTP"),
+            took: entry.duration,
+            status: entry.status,
+            texts: texts.into_iter().filter_map(|(key, text)| Some((key, clip(text?)))).collect(),
+        };
+        if !self.queue.offer(&[Arc::new(finished)]) {
+            self.dropped.inc();
+        }
+    }
+
+    pub fn flush(&self, deadline: Instant) {
+        self.queue.flush(deadline);
+    }
+}
+
+fn destination(tracing: &Tracing, config: &Config) -> Result<Destination, ConfigError> {
+    if !(0.0..=1.0).contains(&tracing.sample) {
+        return Err(config.error("tracing.sample", "expected a number from 0 to 1, such as 0.05 for 5%"));
+    }
+    let ca_file = tracing.ca_file.as_ref().map(|file| config.path(file));
+    let mut destination = Destination::new(&tracing.url, &tracing.headers, ca_file.as_deref())
+        .map_err(|(key, why)| config.error(&format!("tracing.{key}"), why))?;
+    if destination.target == "/" {
+        destination.target = Uri::from_static("/v1/traces");
+    }
+    Ok(destination)
+}
+
+fn export(batches: Batches<Arc<Finished>>, destination: Destination, service: &str, dropped: &IntCounter) {
+    // OTLP allows a retry after these alone.
+    let is_passing = |status: StatusCode| matches!(status.as_u16(), 429 | 502..=504);
+    let Some(mut courier) = Courier::new("spans", destination, is_passing) else { return };
+    for spans in batches {
+        let began = Instant::now();
+        let delivered = spans.chunks(MAX_BATCH).take_while(|batch| {
+            let body = json!({ "resourceSpans": [{
+                "resource": { "attributes": [attribute("service.name", service)] },
+                "scopeSpans": [{
+                    "scope": { "name": env!("CARGO_PKG_NAME"), "version": env!("CARGO_PKG_VERSION") },
+                    "spans": batch.iter().map(|finished| finished.to_json()).collect::<Value>(),
+                }],
+            }]});
+            courier.deliver(&body.to_string().into(), HeaderMap::new, began + RETRY_FOR)
+        });
+        dropped.inc_by((spans.len() - delivered.map(<[_]>::len).sum::<usize>()) as u64);
+        std::thread::sleep(SPACING.saturating_sub(began.elapsed()));
+    }
+}
+
+impl Finished {
+    /// OTLP's JSON has ids in hex, and 64-bit numbers as text.
+    fn to_json(&self) -> Value {
+        let span = &self.span;
+        let nanos =
+            |time: SystemTime| time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos().to_string();
+        let status =
+            json!({ "key": "http.response.status_code", "value": { "intValue": self.status.to_string() } });
+        json!({
+            "traceId": format!("{:032x}", span.trace),
+            "spanId": format!("{:016x}", span.id),
+            "parentSpanId": span.parent.map(|parent| format!("{parent:016x}")).unwrap_or_default(),
+            "name": self.name,
+            "kind": KIND_SERVER,
+            "startTimeUnixNano": nanos(span.began),
+            "endTimeUnixNano": nanos(span.began + self.took),
+            "attributes": self.texts.iter().map(|(key, text)| attribute(key, text)).chain([status]).collect::<Value>(),
+            "status": { "code": if self.status >= 500 { STATUS_ERROR } else { 0 } },
+        })
+    }
+}
+
+fn attribute(key: &str, text: &str) -> Value {
+    json!({ "key": key, "value": { "stringValue": text } })
+}
