@@ -8,7 +8,9 @@ mod bootstrap;
 mod cli;
 mod config;
 mod events;
-#[cfg(fuzzing)]
+mod fleet;
+#[cfg(any(test, fuzzing))]
+#[doc(hidden)]
 pub mod fuzz;
 mod landlord;
 mod proxy;

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use http::{HeaderName, HeaderValue, Method};
+use http::Method;
 
 use super::{Invocation, Usage, print};
 use crate::{
@@ -30,7 +30,7 @@ pub(super) struct Arguments {
 
 pub(super) async fn run(arguments: Arguments, invocation: &Invocation) -> anyhow::Result<()> {
     let Arguments { url, headers, method, from, json } = arguments;
-    let headers: Option<_> = headers.iter().map(|line| parse_header(line)).collect();
+    let headers: Option<_> = headers.iter().map(|line| Question::parse_header(line)).collect();
     let headers = headers.ok_or_else(|| Usage("write each header as -H 'Name: value'".into()))?;
     let config = invocation.config()?;
     let routing = Routing::compile(&config, &invocation.extensions)?;
@@ -38,9 +38,4 @@ pub(super) async fn run(arguments: Arguments, invocation: &Invocation) -> anyhow
     let question = Question { method, url, headers, client: from };
     let explanation = routing.explain(question, &registry, invocation.show_secrets).await.map_err(Usage)?;
     Ok(if json { print(serde_json::to_string_pretty(&explanation)?) } else { print(explanation) }?)
-}
-
-fn parse_header(line: &str) -> Option<(HeaderName, HeaderValue)> {
-    let (name, value) = line.split_once(':')?;
-    name.parse().ok().zip(value.trim().parse().ok())
 }

@@ -3,7 +3,9 @@
 mod component;
 mod expand;
 mod factories;
+mod fleet;
 mod landlord;
+mod preset;
 mod server;
 mod source;
 mod tenancy;
@@ -24,7 +26,7 @@ use self::source::Source;
 pub(crate) use self::{
     component::Component,
     factories::Factories,
-    landlord::Landlord,
+    landlord::{Landlord, Preset},
     server::{Admin, Limits, Log, Metrics, Pages, Server, Tls},
     source::{ConfigError, nearest},
     tenancy::{EmbeddedTenant, Signing, Tenancy},
@@ -49,6 +51,9 @@ pub(crate) struct Config {
     pub bootstrappers: Vec<Component>,
     pub signing: Option<Signing>,
     pub env: BTreeMap<String, Header>,
+    pub migrate: fleet::Migrate,
+    pub provision: fleet::Provision,
+    pub rls: fleet::Rls,
     pub events: Events,
     pub tenants: Vec<EmbeddedTenant>,
     #[serde(skip)]
@@ -83,6 +88,7 @@ impl Config {
         if config.resolvers.is_empty() {
             config.resolvers = vec![Component::of_type("host"), Component::of_type("header")];
         }
+        preset::fill(&mut config);
         Component::place_all(&mut config.resolvers, "resolvers");
         Component::place_all(&mut config.bootstrappers, "bootstrappers");
         Component::place_all(&mut config.events.sinks, "events.sinks");
@@ -90,6 +96,7 @@ impl Config {
         server::check(&config)?;
         upstream::check(&config)?;
         landlord::check(&config)?;
+        fleet::check(&config)?;
         tenancy::check(&config)?;
         Ok(config)
     }

@@ -8,11 +8,13 @@ use std::{
 use foldhash::quality::RandomState;
 
 use super::trie::{Entry, Trie};
-use crate::tenant::{Tenant, TenantId, clip};
+use crate::tenant::{Domain, Tenant, TenantId, clip};
 
 pub(crate) struct Index {
     by_id: Trie,
     by_domain: Trie,
+    /// The central domains that the landlord lists.
+    central: Vec<Domain>,
     hasher: RandomState,
     len: usize,
     faulty: usize,
@@ -32,6 +34,7 @@ impl Index {
         Self {
             by_id: Trie::new(),
             by_domain: Trie::new(),
+            central: Vec::new(),
             hasher: RandomState::default(),
             len: 0,
             faulty: 0,
@@ -49,6 +52,14 @@ impl Index {
         let domain = domain.as_bytes();
         let owners = self.by_domain.get(self.hash(domain));
         sole(owners.filter(|tenant| tenant.domain_bytes().any(|owned| owned == domain)))
+    }
+
+    pub fn central(&self) -> &[Domain] {
+        &self.central
+    }
+
+    pub fn is_central(&self, host: &str) -> bool {
+        self.central.iter().any(|central| central.as_str() == host.strip_prefix("www.").unwrap_or(host))
     }
 
     /// The tenant stored under exactly this id.
@@ -105,6 +116,7 @@ fn sole<'a>(mut matches: impl Iterator<Item = &'a Tenant>) -> Lookup<'a> {
 /// A batch of changes. Name each id at most once.
 pub(crate) struct Update {
     base: Arc<Index>,
+    pub central: Vec<Domain>,
     changes: Vec<Change>,
     /// The addresses of the tenants in `base` that the batch has named.
     named: Vec<usize>,
@@ -118,7 +130,7 @@ pub(crate) struct Change {
 
 impl Update {
     pub(super) fn new(base: Arc<Index>) -> Self {
-        Self { base, changes: Vec::new(), named: Vec::new() }
+        Self { central: base.central.clone(), base, changes: Vec::new(), named: Vec::new() }
     }
 
     /// Returns whether this differs from what is stored.
@@ -148,8 +160,8 @@ impl Update {
     }
 
     pub(super) fn apply(self) -> (Arc<Index>, Vec<Change>) {
-        let Self { base, changes, .. } = self;
-        if changes.is_empty() && base.is_loaded() {
+        let Self { base, central, changes, .. } = self;
+        if changes.is_empty() && central == base.central && base.is_loaded() {
             return (base, changes);
         }
         let before = || changes.iter().filter_map(|change| change.before.as_ref());
@@ -166,6 +178,7 @@ impl Update {
         let index = Index {
             by_id: base.by_id.edited(before().map(id).collect(), after().map(id).collect()),
             by_domain: base.by_domain.edited(domains(&mut before()), domains(&mut after())),
+            central,
             hasher: base.hasher.clone(),
             len: (base.len + after().count()).saturating_sub(before().count()),
             faulty: (base.faulty + after().filter(is_faulty).count())

@@ -65,6 +65,10 @@ impl Server {
         self.listeners.public[0].socket.local_addr()
     }
 
+    pub fn admin_address(&self) -> std::io::Result<SocketAddr> {
+        self.listeners.admin.local_addr()
+    }
+
     /// Serves until a signal or a successor ends it. `admin` serves the admin listener.
     pub async fn run<F: Future<Output = ()> + Send + 'static>(
         mut self,
@@ -89,8 +93,10 @@ impl Server {
         }
         waiting_admin.map(tokio::spawn);
         let workers = Workers::start(&node, &self.listeners.public)?;
+        // Before the predecessor may exit, which systemd would take for the end of the service.
+        notify(&[NotifyState::MainPid(std::process::id())]);
         let handover = takeover::Offer::open(&self.listeners, self.predecessor.take())?;
-        notify(&[NotifyState::MainPid(std::process::id()), NotifyState::Ready]);
+        notify(&[NotifyState::Ready]);
 
         let is_replaced = {
             let mut replaced = std::pin::pin!(handover.until_taken(&self.listeners));

@@ -33,7 +33,7 @@ pub(crate) struct Node {
     pub(super) config: ArcSwap<Config>,
     pub(super) pipeline: Arc<ArcSwap<Pipeline>>,
     /// The config at start, whose restart-only keys stay in force.
-    pub(super) first_config: Arc<Config>,
+    pub first_config: Arc<Config>,
     started: OnceLock<()>,
 }
 
@@ -79,8 +79,9 @@ impl Node {
     /// Loads the tenants, or finds the landlord down, and starts the background work.
     pub(super) async fn start(self: &Arc<Self>) -> anyhow::Result<()> {
         if let Some(feed) = Feed::compile(&self.first_config)? {
-            let (node, reads) = (self.clone(), self.metrics.landlord_reads.clone());
-            feed.start(self.registry.clone(), reads, move |changes| node.announce(changes)).await?;
+            let node = self.clone();
+            let announce = move |changes: &[Change]| node.announce(changes);
+            feed.start(&self.first_config, self.registry.clone(), &self.metrics, announce).await?;
         } else {
             landlord::load_embedded(&self.first_config, &self.registry);
         }

@@ -5,9 +5,20 @@
 #[allow(dead_code, unused_imports)]
 mod harness;
 
+mod api;
 mod carrying;
 mod change;
+mod config;
+mod console;
 mod context;
+mod estate;
+mod import;
+mod landlord;
+mod library;
 mod lifecycle;
 mod limits;
+mod migrate;
+mod provision;
 mod resolution;
+mod run;
+mod tenants;
