@@ -3,10 +3,12 @@
 use std::{pin::Pin, sync::Arc, task::Poll, time::Duration};
 
 use http::{HeaderMap, header, request::Parts};
-use hyper::body::{Body, Incoming};
 
 use super::{Pipeline, Refusal, Refused, Reply, Visit};
-use crate::{admission::Denial, upstream::Pool};
+use crate::{
+    admission::Denial,
+    upstream::{Download, Pool},
+};
 
 impl Visit {
     /// Says for how long at most the request must wait in line, if it must.
@@ -23,13 +25,12 @@ impl Visit {
         Ok(None)
     }
 
-    /// Only a body that the app may still be working on keeps the slot. `headers` and `body` are
-    /// the response's; there is no body in a refusal or a tunnel.
-    pub fn downloading(&mut self, headers: &HeaderMap, body: Option<&Incoming>) {
+    /// Only a body that the app may still be working on keeps the slot.
+    pub fn downloading(&mut self, headers: &HeaderMap, body: &Download) {
         let Some(permit) = &self.permit else { return };
         let kind = headers.get(header::CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..17));
         let is_event_stream = kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"));
-        if is_event_stream || body.is_none_or(Body::is_end_stream) {
+        if is_event_stream || matches!(body, Download::Whole(_) | Download::Switched(_)) {
             self.permit = None;
         } else {
             permit.transfer(|| false);
