@@ -56,8 +56,8 @@ impl Tracer {
         Ok(Some(Self { sample: tracing.sample, queue, dropped }))
     }
 
-    pub fn begin(&self, headers: &HeaderMap) -> Box<Span> {
-        Box::new(Span::begin(headers, self.sample))
+    pub fn begin(&self, headers: &HeaderMap) -> Span {
+        Span::begin(headers, self.sample)
     }
 
     /// Never waits.

@@ -130,6 +130,7 @@ fn a_failing_receiver_costs_only_events_and_each_is_counted() {
 fn an_https_receiver_must_have_a_trusted_certificate() {
     let [own, other] = [(); 2].map(|()| rcgen::generate_simple_self_signed(["localhost".into()]).unwrap());
     let key = rustls::pki_types::PrivateKeyDer::Pkcs8(own.signing_key.serialize_der().into());
+    #[expect(deprecated, reason = "ring is the provider that the proxy is built with")]
     let tls = rustls::ServerConfig::builder().with_no_client_auth();
     let tls = Arc::new(tls.with_single_cert(vec![own.cert.der().clone()], key).unwrap());
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();

@@ -216,8 +216,8 @@ impl FairQueue {
         self.seated += share.seated as usize;
         self.waiting += share.waiting.len();
         self.active_weight += share.active_weight();
-        let spare = self.room.slots / SPARE;
-        let leaves_spare = spare == 0 || (share.seated as usize) < self.room.slots - spare;
+        let kept = self.room.slots / SPARE;
+        let leaves_spare = kept == 0 || (share.seated as usize) < self.room.slots - kept;
         let may_sit = leaves_spare && !share.is_at_its_limit();
         share.rank =
             share.waiting.front().filter(|_| may_sit).map(|(serial, _)| (share.expected(), *serial, key));
