@@ -8,3 +8,4 @@ mod share;
 mod shares;
 
 pub(crate) use self::{fair_queue::Denial, gate::Permit, shares::Shares};
+pub(crate) mod hold;

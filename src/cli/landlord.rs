@@ -14,7 +14,8 @@ pub(super) enum Command {
 }
 
 pub(super) async fn run(Command::Setup { json }: Command, invocation: &Invocation) -> anyhow::Result<()> {
-    let applied = landlord::setup(&invocation.config()?, &[&schema::TENANTS]).await?;
+    let applied =
+        landlord::setup(&invocation.config()?, &[&schema::TENANTS, &landlord::holds::SCHEMA]).await?;
     match (json, applied) {
         (true, _) => print(serde_json::json!({ "applied": applied }))?,
         (false, 0) => print("The landlord is up to date.")?,

@@ -3,10 +3,14 @@
 pub(crate) mod command;
 mod connections;
 mod console;
+pub(crate) mod health;
+pub(crate) mod hold;
 pub(crate) mod migrate;
 mod output;
 mod place;
 pub(crate) mod provision;
+pub(crate) mod relocate;
+pub(crate) mod rls;
 pub(crate) mod run;
 pub(crate) mod signals;
 

@@ -24,7 +24,7 @@ use crate::{
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Parameters that providers print for other drivers, and that mean nothing here.
-const IGNORED: [&str; 9] = [
+pub(crate) const IGNORED: [&str; 9] = [
     "pgbouncer",
     "supa",
     "schema",

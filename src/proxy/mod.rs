@@ -9,6 +9,7 @@ mod forwarding;
 mod hygiene;
 mod maintenance;
 mod pages;
+mod parking;
 mod pipeline;
 mod refusal;
 mod routing;
@@ -37,6 +38,7 @@ pub(crate) use self::{
 };
 use self::{tunnel::Tunnel, visit::Visit};
 use crate::{
+    admission::hold::Holds,
     registry::Registry,
     telemetry::{Metrics, Tally},
     upstream::{self, Download, Outgoing, Pool, Upload},
@@ -50,6 +52,7 @@ pub(crate) struct Proxy {
     pub metrics: Arc<Metrics>,
     pub tally: Tally,
     pub flights: Flights,
+    pub holds: Arc<Holds>,
 }
 
 /// What a request gets, short of a refusal.
@@ -65,15 +68,15 @@ impl Proxy {
         request: Request<Incoming>,
         peer: Arc<Peer>,
     ) -> Response<ResponseBody> {
-        let pipeline = self.pipeline.load_full();
+        let mut pipeline = self.pipeline.load_full();
         let (head, body) = request.into_parts();
         let mut visit = Visit::begin(self, peer, &head, Upload::new(body));
-        let result = serve(&pipeline, &mut visit, head).await;
+        let result = serve(&mut pipeline, &mut visit, head).await;
         visit.respond(&pipeline, result)
     }
 }
 
-async fn serve(pipeline: &Pipeline, visit: &mut Visit, mut head: Parts) -> Result<Reply, Refused> {
+async fn serve(pipeline: &mut Arc<Pipeline>, visit: &mut Visit, mut head: Parts) -> Result<Reply, Refused> {
     let routing = &pipeline.routing;
     let caller = routing.identify(&head, &visit.peer)?;
     visit.identified(&caller);
@@ -88,6 +91,9 @@ async fn serve(pipeline: &Pipeline, visit: &mut Visit, mut head: Parts) -> Resul
     if let Some(welcome) = outcome? {
         visit.conceal_path();
         return Ok(Reply::Own(welcome));
+    }
+    if parking::must_start_over(visit) {
+        return parking::start_over(pipeline, visit, head).await;
     }
     let pool = pipeline.pool_for(visit.route.tenant.as_ref())?;
 

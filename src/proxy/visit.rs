@@ -46,7 +46,7 @@ pub(super) struct Visit {
     version: Version,
     accept: Option<HeaderValue>,
     caller: Option<(Authority, std::net::IpAddr)>,
-    started: Instant,
+    pub started: Instant,
     forwarded: Option<Instant>,
     responded: Option<Instant>,
     status: u16,
@@ -86,8 +86,9 @@ impl Visit {
 
     /// Enters the request in its worker's flights, as the calling task's.
     pub fn resolved(&mut self) {
-        self.flight.take().inspect(|flight| self.proxy.flights.leave(flight));
-        self.flight = self.proxy.flights.enter(self.route.tenant.as_ref());
+        // The new entry comes before the old one goes, or a hold could miss both.
+        let entered = self.proxy.flights.enter(self.route.tenant.as_ref());
+        std::mem::replace(&mut self.flight, entered).inspect(|flight| self.proxy.flights.leave(flight));
     }
 
     pub fn conceal_path(&mut self) {
