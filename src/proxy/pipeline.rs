@@ -6,11 +6,12 @@ use http::{Response, StatusCode, header, request::Parts};
 
 use super::{Peer, Refusal, Refused, Routing, forwarding::Caller, pages::Pages};
 use crate::{
+    admission::Shares,
     bootstrap::DynBootstrapper,
     config::{Config, ConfigError, Factories, Hold, Limits},
     events::{Events, Listener},
     resolve::DynResolver,
-    telemetry::{AccessLog, Metrics},
+    telemetry::{AccessLog, Metrics, Tracer},
     tenant::Tenant,
     upstream::{Pool, Upload, Upstreams},
 };
@@ -29,7 +30,9 @@ pub(crate) struct Pipeline {
     pub events: Events,
     pub hold: Hold,
     pub limits: Limits,
+    pub(super) shares: Shares,
     pub(super) access_log: Option<AccessLog>,
+    pub(super) tracer: Option<Tracer>,
     pub(super) pages: Pages,
     /// Set where plain requests are redirected.
     https_port: Option<u16>,
@@ -40,6 +43,8 @@ impl Pipeline {
     pub fn check(config: &Config, extensions: &Extensions) -> Result<(), ConfigError> {
         Routing::compile(config, extensions)?;
         Upstreams::compile(config, 1, None)?;
+        Shares::check(config)?;
+        Tracer::check(config)?;
         Pages::load(config)?;
         Events::check(config, &extensions.listeners)
     }
@@ -60,6 +65,8 @@ impl Pipeline {
             events: Events::start(config, &extensions.listeners, metrics.events_dropped.clone())?
                 .succeeding(previous.map(|previous| &previous.events)),
             access_log: AccessLog::open(config, metrics)?,
+            tracer: Tracer::start(config, metrics)?,
+            shares: Shares::start(config, metrics, previous.map(|previous| &previous.shares))?,
             limits: config.limits,
             https_port: redirecting
                 .and_then(|tls| tls.redirect_port.or(tls.listen.first().map(|listen| listen.0.port()))),
@@ -70,6 +77,7 @@ impl Pipeline {
     pub fn flush(&self, deadline: Instant) {
         self.events.flush(deadline);
         self.access_log.iter().for_each(|log| log.flush(deadline));
+        self.tracer.iter().for_each(|tracer| tracer.flush(deadline));
     }
 
     pub(super) fn check_limits(&self, peer: &Peer, upload: Option<&Upload>) -> Result<(), Refused> {
