@@ -1,6 +1,6 @@
 //! Creating and dropping tenants' databases, schemas and roles.
 
-use crate::estate::{DATABASES, Estate, FILES, OWN_ROLES, SCHEMAS};
+use crate::estate::{DATABASES, Estate, FILES, OWN_ROLES, SCHEMAS, SHARED};
 
 #[test]
 fn provisioning_can_be_repeated_after_a_failure() {
@@ -43,4 +43,64 @@ fn the_privileged_login_goes_only_to_its_own_server() {
     let estate = Estate::new(DATABASES, &[FILES, OWN_ROLES]);
     estate.sql(r#"UPDATE tenantry.tenants SET settings = '{"database": {"host": "localhost"}}'"#);
     estate.run("migrate --provision").fails(1, "provision.servers has no login for localhost:");
+}
+
+#[test]
+fn dropping_takes_the_tenants_data_and_role_and_nobody_elses() {
+    for (driver, catalog) in
+        [(DATABASES, "SELECT datname FROM pg_database"), (SCHEMAS, "SELECT nspname FROM pg_namespace")]
+    {
+        let estate = Estate::new(&driver.replace("@NAME_app:hunter2", "@NAME_{id}"), &[FILES, OWN_ROLES]);
+        estate.file(
+            "002_more.sql",
+            "CREATE TYPE mood AS ENUM ('good'); CREATE VIEW bodies AS SELECT body FROM notes;
+             CREATE TABLE tags (note int REFERENCES notes, mood mood DEFAULT 'good' CHECK (note > 0));
+             CREATE POLICY everyone ON tags USING (note > 0);
+             CREATE FUNCTION touch() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RETURN NEW; END $$;
+             CREATE TRIGGER touch BEFORE UPDATE ON notes FOR EACH ROW EXECUTE FUNCTION touch()",
+        );
+        for words in ["create a-1 --provision", "create a-2 --provision", "delete a-1 --drop-data --yes"] {
+            estate.run(&format!("tenant {words}")).ok();
+        }
+        let names = format!("({catalog} UNION ALL SELECT rolname FROM pg_roles) names (name)");
+        let left = format!("SELECT right(name, 3) FROM {names} WHERE name ~ '^(@NAME|tenant)_a-'");
+        assert_eq!(estate.sql_in("data", &left), ["a-2", "a-2"]);
+        // A tenant that never got its data can go the same way.
+        estate.run("tenant delete acme --drop-data --yes").ok();
+    }
+}
+
+#[test]
+fn a_schema_that_something_else_depends_on_is_not_dropped() {
+    let estate = Estate::new(SCHEMAS, &[FILES]);
+    estate.file("002_mood.sql", "CREATE TYPE mood AS ENUM ('good')");
+    estate.run("migrate --provision").ok();
+    for (dependent, undo) in [
+        ("CREATE VIEW outside AS TABLE tenant_acme.notes", "DROP VIEW outside"),
+        ("CREATE TABLE outside (note int REFERENCES tenant_acme.notes)", "DROP TABLE outside"),
+        ("CREATE TABLE outside (mood tenant_acme.mood)", "DROP TABLE outside"),
+        ("CREATE TABLE outside (id int DEFAULT nextval('tenant_acme.notes_id_seq'))", "DROP TABLE outside"),
+    ] {
+        estate.sql_in("data", dependent);
+        estate.run("tenant delete acme --drop-data --yes").fails(1, "public.outside");
+        estate.sql_in("data", undo);
+    }
+    estate.run("tenant delete acme --drop-data --yes").ok();
+}
+
+#[test]
+fn a_database_that_is_not_the_tenants_alone_is_not_dropped() {
+    let estate = Estate::new(DATABASES, &[FILES]);
+    estate.run("migrate --provision").ok();
+    estate.sql(
+        "INSERT INTO tenantry.tenants (id, dsn) VALUES ('data', NULL), ('lord', 'postgres://postgres@@SERVER/@NAME'),
+            ('twin', replace('postgres://postgres@@SERVER/x?dbname=@NAME_acme', '127.0.0.1', 'localhost'))",
+    );
+    let drop = |id: &str| estate.run(&format!("tenant delete {id} --drop-data --yes"));
+    drop("acme").fails(1, "tenant twin uses it too");
+    drop("lord").fails(1, "the landlord uses it too");
+    drop("data").fails(1, "was not provisioned for this tenant");
+    estate.configure(SHARED, &[]);
+    drop("globex").fails(1, "under the shared driver");
+    assert_eq!(estate.sql("SELECT count(*) FROM pg_database WHERE datname ~ '^@NAME(_|$)'"), ["4"]);
 }
