@@ -118,9 +118,21 @@ async fn list(node: &Arc<Node>, uri: &Uri) -> Result<Reply, Problem> {
 }
 
 async fn show(node: &Node, id: &str, uri: &Uri) -> Result<Reply, Problem> {
+    /// Each takes a connection to the landlord.
+    static READS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(4);
+
     refuse_query(uri)?;
-    let tenant = find(node, id).await?;
-    Ok(reply::json(&view(&tenant, false)))
+    let (tenant, config) = (find(node, id).await?, node.config());
+    let mut view = view(&tenant, false);
+    view["certificates"] = json!([]);
+    // In an outage the tenant is still shown, from memory.
+    if config.acme().is_some() && node.registry.catch_up.is_up() {
+        let _turn = READS.acquire().await;
+        if let Ok(certificates) = crate::tls::certificate_states(&config, &tenant).await {
+            view["certificates"] = json!(certificates);
+        }
+    }
+    Ok(reply::json(&view))
 }
 
 async fn create(mut body: Value, writes: Writes) -> Result<Reply, Problem> {

@@ -1,16 +1,19 @@
 //! The TOML file as plain, validated values.
 
+mod acme;
 mod component;
 mod expand;
 mod factories;
 mod fleet;
 mod hold;
 mod landlord;
+mod plans;
 mod preset;
 mod server;
 mod source;
 mod tenancy;
 pub(crate) mod text;
+mod tracing;
 pub(crate) mod trust;
 mod upstream;
 mod values;
@@ -25,13 +28,16 @@ use serde::{Deserialize, Serialize};
 pub use self::factories::BoxError;
 use self::source::Source;
 pub(crate) use self::{
+    acme::Acme,
     component::Component,
     factories::Factories,
     hold::Hold,
     landlord::{Landlord, Preset},
-    server::{Admin, Limits, Log, Metrics, Pages, Server, Tls},
+    plans::{DEFAULT_PLAN, Plan, RateLimits},
+    server::{Admin, CertificateFiles, Limits, Log, Metrics, Pages, Server, Tls},
     source::{ConfigError, nearest},
     tenancy::{EmbeddedTenant, Signing, Tenancy},
+    tracing::Tracing,
     upstream::{DEFAULT_POOL, HealthCheck, Scheme, ServerUrl, Upstream},
     values::{Header, Listen, Network, PathPrefix, Period, Size},
 };
@@ -46,11 +52,14 @@ pub(crate) struct Config {
     pub admin: Admin,
     pub log: Log,
     pub metrics: Metrics,
+    pub tracing: Option<Tracing>,
     pub pages: Pages,
     pub landlord: Option<Landlord>,
     pub tenancy: Tenancy,
     pub resolvers: Vec<Component>,
     pub upstreams: BTreeMap<String, Upstream>,
+    pub plans: BTreeMap<String, Plan>,
+    pub rate_limits: RateLimits,
     pub bootstrappers: Vec<Component>,
     pub signing: Option<Signing>,
     pub env: BTreeMap<String, Header>,
@@ -97,7 +106,9 @@ impl Config {
         Component::place_all(&mut config.events.sinks, "events.sinks");
 
         server::check(&config)?;
+        acme::check(&config)?;
         upstream::check(&config)?;
+        plans::check(&config)?;
         landlord::check(&config)?;
         fleet::check(&config)?;
         tenancy::check(&config)?;

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::SystemTime};
 
 use http::HeaderValue;
 
+use super::CertificateNews;
 use crate::{telemetry::json::Line, tenant::Tenant};
 
 /// Something that happened to a tenant, or to one of its requests.
@@ -23,9 +24,19 @@ pub(crate) enum Kind {
     Created,
     Updated,
     Deleted,
+    Certificate(Arc<CertificateNews>),
 }
 
 impl Event {
+    pub(super) const NAMES: [&str; 6] = [
+        "tenant_bootstrapped",
+        "tenant_resolved",
+        "tenant_context_cleared",
+        "tenant_created",
+        "tenant_updated",
+        "tenant_deleted",
+    ];
+
     pub(crate) fn new(kind: Kind, tenant: &Tenant, request_id: Option<&HeaderValue>) -> Self {
         // A copy, because the original may pin the whole buffer that its request was read into.
         let request_id = request_id.and_then(|id| HeaderValue::from_bytes(id.as_bytes()).ok());
@@ -41,6 +52,7 @@ impl Event {
             Kind::Created => "tenant_created",
             Kind::Updated => "tenant_updated",
             Kind::Deleted => "tenant_deleted",
+            Kind::Certificate(ref news) => news.name(),
         }
     }
 
@@ -69,6 +81,7 @@ impl Event {
         match &self.kind {
             Kind::Bootstrapped { bootstrappers } => line.value("bootstrappers", &&**bootstrappers),
             Kind::Resolved { by } => line.text("resolved_by", Some(by)),
+            Kind::Certificate(news) => news.write(&mut line),
             Kind::ContextCleared | Kind::Created | Kind::Updated | Kind::Deleted => {}
         }
         line.end();
