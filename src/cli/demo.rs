@@ -109,7 +109,7 @@ async fn send_samples(mut proxy: SocketAddr) {
     let choices: Vec<_> = SAMPLES.iter().flat_map(|sample| std::iter::repeat_n(sample, sample.0)).collect();
     let started = Instant::now();
     while let Some(&&(_, tenant, path)) = fastrand::choice(&choices) {
-        let rate = 20.0 + 10.0 * (started.elapsed().as_secs_f64() / 7.0).sin();
+        let rate = 20.0 + 10.0 * (started.elapsed().as_secs_f64() / 20.0).sin();
         sleep(Duration::from_secs_f64(rate.recip())).await;
         let request = format!(
             "GET {path} HTTP/1.1\r\nHost: {tenant}.localhost\r\nX-Request-ID: {SAMPLE}{:08x}\r\nConnection: close\r\n\r\n",

@@ -8,8 +8,8 @@ use std::{
 use prometheus::{Histogram, IntCounter, core::Metric};
 use serde::Serialize;
 
-const STEP: Duration = Duration::from_secs(2);
-const MAX_STEPS: usize = 150;
+const STEP: Duration = Duration::from_secs(5);
+const MAX_STEPS: usize = 60;
 
 /// Oldest first.
 pub(super) struct History(VecDeque<Reading>);
@@ -139,6 +139,6 @@ mod tests {
         (0..300).for_each(|step| history.record(reading(step)));
         assert_eq!(history.steps().len(), MAX_STEPS);
         let minute = history.minute_before(&reading(300));
-        assert_eq!((minute.requests, minute.server_errors), (300, 30));
+        assert_eq!((minute.requests, minute.server_errors), (120, 12));
     }
 }

@@ -6,7 +6,7 @@ import { card } from "./widgets.js";
 
 const SHORTEST_SPAN = 30_000;
 
-/** Each series is `{ name, tone, value(step) }`, where a null value leaves a gap. The first is filled. */
+/** Each series is `{ name, tone, value(step) }`, where a null value leaves a gap. The first is filled, and lies on top. */
 export function chart(title, steps, series, format) {
   const times = steps.map((step) => Date.parse(step.time));
   const end = times.at(-1) ?? Date.now();
@@ -32,7 +32,7 @@ export function chart(title, steps, series, format) {
   });
 
   const frame = { viewBox: "0 0 100 100", preserveAspectRatio: "none", role: "img", "aria-label": `${title} chart` };
-  const plot = svg("svg", frame, svg("path", { class: "grid", d: "M0,0H100M0,50H100M0,100H100" }), lines, tips);
+  const plot = svg("svg", frame, svg("path", { class: "grid", d: "M0,0H100M0,50H100M0,100H100" }), lines.reverse(), tips);
   const legend = series.map(({ name, tone }) => html("span", { class: `key ${tone}` }, name));
   const [values, hours] = [[top, top / 2, 0].map(format), [end - span, end].map(clock)];
   return card(title, legend, html("div", { class: "chart" }, axis("y", values), plot, axis("x", hours)));

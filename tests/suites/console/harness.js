@@ -34,7 +34,7 @@ export class Tenantry {
     node.process = spawn(process.env.TENANTRY, parameters);
     process.once("exit", () => node.process.kill("SIGKILL"));
     for (const stream of [node.process.stdout, node.process.stderr]) stream.on("data", (text) => (node.output += text));
-    node.address = await node.printed(/(?<!admin )listening on (\S+)\n/);
+    node.address = await node.printed(/(?<!admin )listening on (http:\S+)\n/);
     node.admin = await node.printed(/admin listening on (\S+)\n/);
     return node;
   }

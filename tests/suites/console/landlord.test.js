@@ -14,8 +14,13 @@ const TOKEN = "an-admin-token-for-tests";
 const MARKUP = `<b id="injected">Tom & "Jerry"</b>`;
 
 const sql = (statements) => execFileSync("psql", ["-Xq", "-v", "ON_ERROR_STOP=1", "-c", statements, LANDLORD]);
-const app = createServer((request, response) => response.end("hello")).listen(0, "127.0.0.1");
-await once(app.unref(), "listening");
+const [app, authority] = [await listen(), await listen()];
+
+async function listen() {
+  const server = createServer((request, response) => response.end("hello")).listen(0, "127.0.0.1");
+  await once(server.unref(), "listening");
+  return server;
+}
 
 async function serve(admin = "127.0.0.1:0") {
   const config = `
@@ -27,7 +32,14 @@ async function serve(admin = "127.0.0.1:0") {
     bootstrappers = [
       { type = "database", dsn = "postgres://app:hunter2@db.internal/tenant_{id}" },
       { type = "header", name = "X-Tenant-Motto", value = "{settings.motto}" },
-    ]`;
+    ]
+
+    [tls]
+    listen = ["127.0.0.1:0"]
+    # This server speaks no TLS, so every order fails.
+    acme.directory = "https://127.0.0.1:${authority.address().port}/directory"
+    acme.agree_to_terms = true
+    acme.storage_key = "${"5a".repeat(32)}"`;
   writeFileSync("tenantry.toml", config);
   execFileSync(process.env.TENANTRY, ["landlord", "setup"]);
   return Tenantry.start("serve");
@@ -78,6 +90,14 @@ inTab("a tenant shows its masked context, its own events and others' changes", a
   assert.doesNotMatch(await page.content(), /hunter2|not-this/);
   sql("UPDATE tenantry.tenants SET name = 'Acme Anvils' WHERE id = 'acme'");
   await shows(page.getByRole("heading"), "Acme Anvils");
+});
+
+inTab("a domain shows why it has no certificate", async (page) => {
+  await open(page, "tenants?id=acme");
+  await waitFor(async () => {
+    await page.reload();
+    return /roadrunner\.test primary(pending|failing) \S/.test(await card(page, "Domains").textContent());
+  });
 });
 
 inTab("a tenant is suspended or taken down only once that is confirmed", async (page) => {
