@@ -73,7 +73,8 @@ impl Context {
     pub(super) fn new(tenant: &Tenant, headers: usize) -> Self {
         Self {
             tenant: tenant.clone(),
-            headers: Vec::with_capacity(headers),
+            // With room for the forwarding headers, which join these on their way to the app.
+            headers: Vec::with_capacity(headers + 4),
             writable: None,
             state: Extensions::new(),
         }

@@ -29,7 +29,7 @@ use crate::{
 pub(crate) const TENANT_ID: HeaderName = HeaderName::from_static("x-tenant-id");
 
 /// Names that a bootstrapper may not write, because HTTP or the proxy gives them their meaning.
-const OFF_LIMITS: [&str; 14] = [
+const OFF_LIMITS: [&str; 15] = [
     "host",
     "connection",
     "content-length",
@@ -42,6 +42,7 @@ const OFF_LIMITS: [&str; 14] = [
     "cookie",
     "forwarded",
     "x-request-id",
+    "traceparent",
     "x-tenant-id",
     "x-tenant-signature",
 ];

@@ -1,28 +1,50 @@
-//! A request's way past its plan's rate and through its pool's queue.
+//! A request's way past a hold, its plan's rate and its pool's queue.
 
-use std::{pin::Pin, sync::Arc, task::Poll, time::Duration};
+use std::task::Poll;
 
-use http::{HeaderMap, header, request::Parts};
+use http::{HeaderMap, header};
 
-use super::{Pipeline, Refusal, Refused, Reply, Visit};
-use crate::{
-    admission::Denial,
-    upstream::{Download, Pool},
-};
+use super::{Pipeline, Refusal, Refused, Visit, Wait};
+use crate::{admission::Denial, upstream::Download};
 
 impl Visit {
-    /// Says for how long at most the request must wait in line, if it must.
-    pub fn admit(&mut self, pipeline: &Pipeline, pool: &Pool) -> Result<Option<Duration>, Refused> {
-        pipeline.shares.enter(self.route.tenant.as_ref(), &pool.name, &mut self.permit).map_err(|wait| {
+    /// To be asked once the request is among the flights: a node shuts a gate before it counts
+    /// those, so each request is either counted or parked.
+    pub fn admit(&mut self, pipeline: &Pipeline) -> Result<Option<Wait>, Refused> {
+        let (proxy, tenant) = (&self.proxy, self.route.tenant.as_ref());
+        if !proxy.holds.is_calm_since(self.started)
+            && tenant.is_some_and(|tenant| proxy.is_held_or_outdated(tenant))
+        {
+            return Ok(Some(Wait::Hold));
+        } else if !pipeline.shares.is_in_force {
+            return Ok(None);
+        }
+        let pool = pipeline.pool_for(tenant)?;
+        pipeline.shares.enter(tenant, &pool.name, &mut self.permit).map_err(|wait| {
             Refused::from(Refusal::RateLimited).retry_after(Some(wait.as_secs().saturating_add(1)))
         })?;
         let Some(permit) = &self.permit else { return Ok(None) };
-        let Poll::Ready(verdict) = permit.verdict() else { return Ok(Some(pool.settings.queue_timeout.0)) };
+        let Poll::Ready(verdict) = permit.verdict() else {
+            return Ok(Some(Wait::Turn(pool.settings.queue_timeout.0)));
+        };
         verdict?;
         if let Some(upload) = self.upload.clone() {
             permit.transfer(move || upload.is_complete());
         }
         Ok(None)
+    }
+
+    pub async fn sit_out(&mut self, wait: Wait) -> Result<(), Refused> {
+        if let (Wait::Turn(limit), Some(permit)) = (wait, &self.permit) {
+            return Ok(permit.wait(limit).await?);
+        }
+        self.flight.take().inspect(|flight| self.proxy.flights.leave(flight));
+        // A request that comes from the queue must not sit on its slot while it is parked.
+        self.permit = None;
+        match &self.route.tenant {
+            Some(tenant) => self.proxy.wait_out_hold(tenant, self.started).await,
+            None => Ok(()),
+        }
     }
 
     /// Only a body that the app may still be working on keeps the slot.
@@ -36,23 +58,6 @@ impl Visit {
             permit.transfer(|| false);
         }
     }
-}
-
-/// Waits for a slot, and then starts over with it: the tenant, its domains and the config may all
-/// have changed meanwhile. Boxed, so that only a request that waits pays for the room.
-pub(super) fn serve_in_turn<'a>(
-    limit: Duration,
-    pipeline: &'a mut Arc<Pipeline>,
-    visit: &'a mut Visit,
-    head: Parts,
-) -> Pin<Box<dyn Future<Output = Result<Reply, Refused>> + Send + 'a>> {
-    Box::pin(async move {
-        if let Some(permit) = &visit.permit {
-            permit.wait(limit).await?;
-        }
-        *pipeline = visit.proxy.pipeline.load_full();
-        Box::pin(super::serve(pipeline, visit, head)).await
-    })
 }
 
 impl From<Denial> for Refused {

@@ -103,18 +103,17 @@ impl Caller {
     }
 
     /// The app gets one host in both headers: the one that the tenant was found by.
-    pub fn stamp(&self, headers: &mut HeaderMap) {
-        headers.insert(header::HOST, self.authority.as_sent().clone());
-        headers.insert(HOST, self.authority.as_sent().clone());
-        headers.insert(FOR, self.forwarded_for.clone());
-        headers.insert(
-            PROTO,
-            if self.https {
-                const { HeaderValue::from_static("https") }
-            } else {
-                const { HeaderValue::from_static("http") }
-            },
-        );
+    pub fn stamp(self, headers: &mut HeaderMap, own: &mut Vec<(HeaderName, HeaderValue)>) {
+        let host = self.authority.into_sent();
+        if headers.get(header::HOST) != Some(&host) {
+            headers.insert(header::HOST, host.clone());
+        }
+        let scheme = if self.https {
+            const { HeaderValue::from_static("https") }
+        } else {
+            const { HeaderValue::from_static("http") }
+        };
+        own.extend([(HOST, host), (FOR, self.forwarded_for), (PROTO, scheme)]);
     }
 }
 
@@ -126,7 +125,11 @@ pub(super) fn request_id(headers: &HeaderMap) -> HeaderValue {
         let mut digits = [0; 32];
         // The lengths fit and the digits are ASCII, so neither step can fail.
         let _ = hex::encode_to_slice(fastrand::u128(..).to_le_bytes(), &mut digits);
-        HeaderValue::from_maybe_shared(Bytes::from_owner(digits)).unwrap_or(HeaderValue::from_static("0"))
+        let mut id = HeaderValue::from_maybe_shared(Bytes::from_owner(digits))
+            .unwrap_or(HeaderValue::from_static("0"));
+        // It never repeats, so it would only churn HTTP/2's compression table.
+        id.set_sensitive(true);
+        id
     })
 }
 

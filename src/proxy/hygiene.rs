@@ -12,15 +12,13 @@ enum Class {
     Hop,
     /// Written by a bootstrapper.
     Context,
-    /// Never passed on from a client, though an app may send it.
+    /// Never passed on as a client sent it, though an app may send it.
     Request,
     /// Believed from a trusted proxy only.
     Forwarding,
-    /// Set by the proxy, so other spellings of it must go.
-    Own,
 }
 
-const FIXED: [(&str, Class); 24] = [
+const FIXED: [(&str, Class); 27] = [
     ("connection", Class::Hop),
     ("keep-alive", Class::Hop),
     ("proxy-connection", Class::Hop),
@@ -32,6 +30,10 @@ const FIXED: [(&str, Class); 24] = [
     ("x-tenant-", Class::Context),
     ("http2-settings", Class::Request),
     ("expect", Class::Request),
+    ("x-request-id", Class::Request),
+    ("x-forwarded-for", Class::Request),
+    ("x-forwarded-host", Class::Request),
+    ("x-forwarded-proto", Class::Request),
     // CGI turns it into HTTP_PROXY.
     ("proxy", Class::Request),
     // Frameworks route by these in place of the path that the proxy checked.
@@ -46,7 +48,6 @@ const FIXED: [(&str, Class); 24] = [
     ("cf-connecting-ip", Class::Forwarding),
     ("fastly-client-ip", Class::Forwarding),
     ("x-cluster-client-ip", Class::Forwarding),
-    ("x-request-id", Class::Own),
 ];
 
 /// The names that the proxy owns, matched in every spelling that a CGI-style server folds together.
@@ -75,10 +76,9 @@ impl Reserved {
             list(headers, &header::TE).any(|coding| coding.eq_ignore_ascii_case(b"trailers"));
         self.remove(headers, |name, class| match class {
             Class::Hop | Class::Context | Class::Request => true,
-            Class::Forwarding | Class::Own if name.as_str().bytes().any(|byte| fold(byte) != byte) => true,
+            Class::Forwarding if name.as_str().bytes().any(|byte| fold(byte) != byte) => true,
             // It can name a host, which an app might prefer to the one that the tenant was found by.
             Class::Forwarding => !from_proxy || name == header::FORWARDED,
-            Class::Own => false,
         });
         if wants_trailers {
             headers.insert(header::TE, HeaderValue::from_static("trailers"));

@@ -1,5 +1,6 @@
 //! Who still gets in while a tenant is down for maintenance.
 
+use bytes::Bytes;
 use http::{Response, StatusCode, header, request::Parts};
 use ring::hmac;
 use subtle::ConstantTimeEq;
@@ -19,7 +20,7 @@ pub(super) fn admit(
     head: &Parts,
     caller: &Caller,
     strip: usize,
-) -> Result<Option<Response<()>>, Refused> {
+) -> Result<Option<Response<Bytes>>, Refused> {
     let maintenance = Maintenance::of(tenant);
     let (prefix, path) = head.uri.path().split_at(strip);
     let networks: Vec<Network> =
@@ -43,7 +44,7 @@ pub(super) fn admit(
                     header::SET_COOKIE,
                     format!("{COOKIE}={pass}; Path=/; Max-Age=43200; HttpOnly; SameSite=Lax{secure}"),
                 );
-            return welcome.body(()).map(Some).map_err(|_| Refusal::BadRequest.into());
+            return welcome.body(Bytes::new()).map(Some).map_err(|_| Refusal::BadRequest.into());
         }
         if cookies(&head.headers)
             .any(|(name, value)| name == COOKIE.as_bytes() && value.ct_eq(pass.as_bytes()).into())

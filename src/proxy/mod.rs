@@ -17,11 +17,15 @@ mod routing;
 mod tunnel;
 mod visit;
 
-use std::sync::Arc;
+use std::{
+    ops::ControlFlow::{self, Break, Continue},
+    sync::Arc,
+    time::Duration,
+};
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
-use http::{HeaderValue, Request, Response, header, request::Parts};
+use http::{HeaderValue, Method, Request, Response, header, request::Parts};
 use hyper::body::{Body, Incoming};
 
 #[cfg(any(test, fuzzing))]
@@ -43,7 +47,7 @@ use crate::{
     registry::Registry,
     telemetry::{Metrics, Tally},
     tls::Acme,
-    upstream::{self, Download, Outgoing, Pool, Upload},
+    upstream::{self, Download, Head, Outgoing, Pool, Upload},
 };
 
 /// One worker's view of the proxy.
@@ -61,87 +65,102 @@ pub(crate) struct Proxy {
 /// What a request gets, short of a refusal.
 enum Reply {
     App(Response<Download>, Option<Tunnel>),
-    /// A redirect of the proxy's own.
-    Own(Response<()>),
-    /// The answer to an HTTP-01 challenge.
-    Challenge(String),
+    /// A redirect of the proxy's own, or the answer to a certificate authority's challenge.
+    Own(Response<Bytes>),
+}
+
+/// Why a request cannot go on yet. Afterwards it starts over, since the tenant, its domains and
+/// the config may all have changed.
+enum Wait {
+    Hold,
+    /// For a slot in its pool, this long at most.
+    Turn(Duration),
 }
 
 impl Proxy {
-    pub async fn handle(
+    pub fn handle(
         self: Arc<Self>,
         request: Request<Incoming>,
         peer: Arc<Peer>,
-    ) -> Response<ResponseBody> {
+    ) -> impl Future<Output = Response<ResponseBody>> {
         let mut pipeline = self.pipeline.load_full();
-        let (head, body) = request.into_parts();
+        let (mut head, body) = request.into_parts();
         let mut visit = Visit::begin(self, peer, &head, Upload::new(body));
         visit.span = pipeline.tracer.as_ref().map(|tracer| Box::new(tracer.begin(&head.headers)));
-        let result = serve(&mut pipeline, &mut visit, head).await;
-        visit.respond(&pipeline, result)
+        async move {
+            loop {
+                let waited = match serve(&pipeline, &mut visit, &mut head).await {
+                    Ok(Continue(wait)) => Box::pin(visit.sit_out(wait)).await,
+                    Ok(Break(reply)) => return visit.respond(&pipeline, Ok(reply)),
+                    Err(refused) => Err(refused),
+                };
+                if let Err(refused) = waited {
+                    return visit.respond(&pipeline, Err(refused));
+                }
+                pipeline = visit.proxy.pipeline.load_full();
+            }
+        }
     }
 }
 
-async fn serve(pipeline: &mut Arc<Pipeline>, visit: &mut Visit, mut head: Parts) -> Result<Reply, Refused> {
+async fn serve(
+    pipeline: &Pipeline,
+    visit: &mut Visit,
+    head: &mut Parts,
+) -> Result<ControlFlow<Reply, Wait>, Refused> {
     let routing = &pipeline.routing;
-    let caller = routing.identify(&head, &visit.peer)?;
+    let caller = routing.identify(head, &visit.peer)?;
     visit.identified(&caller);
     pipeline.check_limits(&visit.peer, visit.upload.as_ref())?;
     if let Some(acme) = &visit.proxy.acme
-        && let Some(token) = Acme::http_token(head.uri.path()).filter(|_| head.method == http::Method::GET)
+        && let Some(token) = Acme::http_token(head.uri.path()).filter(|_| head.method == Method::GET)
         && let Some(answer) = Box::pin(acme.http_answer(&caller.authority.host(), token)).await
     {
-        return Ok(Reply::Challenge(answer));
+        return Ok(Break(Reply::Own(Response::new(answer.into()))));
     }
-    if let Some(redirect) = pipeline.redirect_to_https(&head, &caller) {
-        return Ok(Reply::Own(redirect));
+    if let Some(redirect) = pipeline.redirect_to_https(head, &caller) {
+        return Ok(Break(Reply::Own(redirect)));
     }
 
-    let outcome =
-        routing.resolve(&head, &caller, &visit.proxy.registry, &mut visit.route, |_, _, _| {}).await;
+    let outcome = routing.resolve(head, &caller, &visit.proxy.registry, &mut visit.route, |_, _, _| {}).await;
     visit.resolved();
     if let Some(welcome) = outcome? {
         visit.conceal_path();
-        return Ok(Reply::Own(welcome));
+        return Ok(Break(Reply::Own(welcome)));
     }
-    if parking::must_start_over(visit) {
-        return parking::start_over(pipeline, visit, head).await;
+    if let Some(wait) = visit.admit(pipeline)? {
+        return Ok(Continue(wait));
     }
+
     let pool = pipeline.pool_for(visit.route.tenant.as_ref())?;
-    if pipeline.shares.is_in_force
-        && let Some(limit) = visit.admit(pipeline, pool)?
-    {
-        return admit::serve_in_turn(limit, pipeline, visit, head).await;
-    }
+    let booted = routing.boot(head, &caller, &visit.route).await?;
+    let mut own = visit.booted(booted, pipeline);
 
-    let booted = routing.boot(&head, &caller, &visit.route).await?;
-    let context = visit.booted(booted, pipeline);
-
-    let tunnel = Tunnel::requested(&mut head, visit.upload.is_some());
-    routing.prepare(&mut head, &caller, &visit.route, context)?;
-    head.headers.insert(forwarding::REQUEST_ID, visit.request_id.clone());
+    let tunnel = Tunnel::requested(head, visit.upload.is_some());
+    routing.prepare(head, caller, &visit.route, &mut own)?;
+    own.push((forwarding::REQUEST_ID, visit.request_id.clone()));
     visit.span.iter().for_each(|span| span.pass_on(&mut head.headers));
     if tunnel.is_some() {
         Tunnel::offer(&mut head.headers);
     }
-    let response = forward(pipeline, pool, visit, &mut head).await?;
+    let response = forward(pipeline, pool, visit, Head { parts: head, own }).await?;
     let tunnel = Tunnel::accepted(tunnel, &response)?;
-    Ok(Reply::App(response, tunnel))
+    Ok(Break(Reply::App(response, tunnel)))
 }
 
 async fn forward(
     pipeline: &Pipeline,
     pool: &Pool,
     visit: &mut Visit,
-    head: &mut Parts,
+    mut head: Head<'_>,
 ) -> Result<Response<Download>, Refused> {
     let (limit, client_timeout) = (pipeline.limits.body_size.0, pipeline.limits.client_timeout.0);
     let body = match (&visit.upload, pool.settings.buffer_requests) {
         (None, _) => Outgoing::Whole(Bytes::new()),
         (Some(upload), Some(most)) if upload.size_hint().exact().is_none() => {
             let whole = Box::pin(Outgoing::buffered(upload, limit.min(most.0), client_timeout)).await?;
-            head.headers.insert(header::CONTENT_LENGTH, HeaderValue::from(whole.size_hint().lower()));
-            head.headers.remove(header::TRAILER);
+            head.parts.headers.insert(header::CONTENT_LENGTH, HeaderValue::from(whole.size_hint().lower()));
+            head.parts.headers.remove(header::TRAILER);
             whole
         }
         (Some(upload), _) => {
@@ -154,7 +173,7 @@ async fn forward(
 
     visit.forwarding(pool);
     let (worker, retries) = (visit.proxy.worker, &visit.proxy.metrics.upstream_retries);
-    let (response, lease) = upstream::send(pool, worker, head, body, client_timeout, retries).await?;
+    let (response, lease) = upstream::send(pool, worker, &mut head, body, client_timeout, retries).await?;
     visit.answered(lease);
     Ok(response)
 }

@@ -2,6 +2,7 @@
 
 use std::{sync::Arc, time::Instant};
 
+use bytes::Bytes;
 use http::{Response, StatusCode, header, request::Parts};
 
 use super::{Peer, Refusal, Refused, Routing, forwarding::Caller, pages::Pages};
@@ -91,7 +92,7 @@ impl Pipeline {
     }
 
     /// 308 keeps the method and the body.
-    pub(super) fn redirect_to_https(&self, head: &Parts, caller: &Caller) -> Option<Response<()>> {
+    pub(super) fn redirect_to_https(&self, head: &Parts, caller: &Caller) -> Option<Response<Bytes>> {
         let port = self.https_port.filter(|_| !caller.https && !caller.authority.as_sent().is_empty())?;
         let port = if port == 443 { String::new() } else { format!(":{port}") };
         let target = head
@@ -103,7 +104,7 @@ impl Pipeline {
         Response::builder()
             .status(StatusCode::PERMANENT_REDIRECT)
             .header(header::LOCATION, location)
-            .body(())
+            .body(Bytes::new())
             .ok()
     }
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, Response, Uri, header, request::Parts};
 
 use super::{
@@ -75,8 +76,9 @@ impl Routing {
             let pool =
                 self.pools.iter().find(|name| *name == pool).ok_or_else(|| Self::unknown_pool(pool))?;
             let booted = self.boot(&head, &caller, &route).await?;
-            let context = booted.as_ref().map(Booted::copy_headers).unwrap_or_default();
-            self.prepare(&mut head, &caller, &route, context)?;
+            let mut own = booted.as_ref().map(Booted::copy_headers).unwrap_or_default();
+            self.prepare(&mut head, caller, &route, &mut own)?;
+            head.headers.extend(own);
             Ok((pool.clone(), head, booted))
         };
         Rehearsal { outcome: outcome.await, route }
@@ -106,7 +108,7 @@ impl Routing {
         registry: &Registry,
         route: &mut Route,
         mut observe: impl FnMut(usize, &'static str, &Verdict) + Send,
-    ) -> Result<Option<Response<()>>, Refused> {
+    ) -> Result<Option<Response<Bytes>>, Refused> {
         let host = caller.authority.host();
         let request = RequestHead { parts: head, host: &host, client: caller.client };
         let mut resolution = self.resolvers.resolve(&request, registry, &mut observe).await;
@@ -171,14 +173,13 @@ impl Routing {
         booted.map(Some).map_err(|why| Refusal::BootstrapFailed.because(why))
     }
 
-    /// Turns the client's head into the app's. Cleaning comes first, or `Connection` could name
-    /// the proxy's own headers and have them removed.
+    /// Removes from the client's head all that is the proxy's to say, and adds to `own` who is calling.
     pub(super) fn prepare(
         &self,
         head: &mut Parts,
-        caller: &Caller,
+        caller: Caller,
         route: &Route,
-        context: Vec<(HeaderName, HeaderValue)>,
+        own: &mut Vec<(HeaderName, HeaderValue)>,
     ) -> Result<(), Refused> {
         self.reserved.clean_request(head, caller.is_proxy);
         if let Some(binding) = &self.bootstrappers.cookie_binding {
@@ -188,11 +189,7 @@ impl Routing {
             to_origin_form(head, route.strip)
                 .map_err(|_| Refusal::BadRequest.saying("the request's target is not valid"))?;
         }
-        head.headers.reserve(context.len() + 4);
-        caller.stamp(&mut head.headers);
-        for (name, value) in context {
-            head.headers.insert(name, value);
-        }
+        caller.stamp(&mut head.headers, own);
         Ok(())
     }
 

@@ -141,9 +141,9 @@ impl Visit {
                 }
                 (head, body, tunnel)
             }
-            Ok(Reply::Own(response)) => (response.into_parts().0, Download::Whole(Bytes::new()), None),
-            Ok(Reply::Challenge(answer)) => {
-                (Response::new(()).into_parts().0, Download::Whole(answer.into()), None)
+            Ok(Reply::Own(response)) => {
+                let (head, body) = response.into_parts();
+                (head, Download::Whole(body), None)
             }
             Err(refused) => {
                 let is_browser = self

@@ -11,7 +11,8 @@ use crate::tenant::TenantId;
 pub(crate) struct Authority {
     sent: HeaderValue,
     /// Where the host ends, before any trailing dot or port.
-    host_end: usize,
+    host_end: u16,
+    has_capitals: bool,
 }
 
 impl Authority {
@@ -25,7 +26,7 @@ impl Authority {
             return match line {
                 Some(line) => Self::parse(line.clone()),
                 None if request.version == Version::HTTP_10 => {
-                    Ok(Self { sent: HeaderValue::from_static(""), host_end: 0 })
+                    Ok(Self { sent: HeaderValue::from_static(""), host_end: 0, has_capitals: false })
                 }
                 None => Err("the request has no Host"),
             };
@@ -62,22 +63,25 @@ impl Authority {
             [b':', digits @ ..] if digits.len() <= 5 && digits.iter().all(u8::is_ascii_digit) => {}
             _ => return Err(INVALID),
         }
-        Ok(Self { host_end: host.len(), sent })
+        let has_capitals = host.iter().fold(false, |found, byte| found | byte.is_ascii_uppercase());
+        Ok(Self { host_end: host.len().try_into().map_err(|_| INVALID)?, has_capitals, sent })
     }
 
     /// Lower-case, without port or trailing dot.
     pub fn host(&self) -> Cow<'_, str> {
-        let host = str::from_utf8(&self.sent.as_bytes()[..self.host_end]).unwrap_or_default();
-        if host.bytes().any(|byte| byte.is_ascii_uppercase()) {
-            host.to_ascii_lowercase().into()
-        } else {
-            host.into()
-        }
+        let host = str::from_utf8(&self.sent.as_bytes()[..self.host_end.into()]).unwrap_or_default();
+        if self.has_capitals { host.to_ascii_lowercase().into() } else { host.into() }
     }
 
     /// With its colon, or empty.
     pub fn port(&self) -> &str {
-        str::from_utf8(&self.sent.as_bytes()[self.host_end..]).unwrap_or_default().trim_start_matches('.')
+        str::from_utf8(&self.sent.as_bytes()[self.host_end.into()..])
+            .unwrap_or_default()
+            .trim_start_matches('.')
+    }
+
+    pub fn into_sent(self) -> HeaderValue {
+        self.sent
     }
 
     pub fn as_sent(&self) -> &HeaderValue {

@@ -208,10 +208,11 @@ impl Connection {
         Output = Result<Response<impl Body<Data = bytes::Bytes, Error = BoxError> + use<>>, Infallible>,
     > + use<> {
         let open = self.activity.open_request(request.version() == Version::HTTP_10);
-        let (worker, peer, is_http1) =
-            (self.worker.clone(), self.peer.clone(), request.version() != Version::HTTP_2);
+        let (worker, is_http1) = (self.worker.clone(), request.version() != Version::HTTP_2);
+        // Boxed, because hyper moves what it is given several times.
+        let response = Box::pin(worker.proxy.clone().handle(request, self.peer.clone()));
         async move {
-            let mut response = worker.proxy.clone().handle(request, peer).await;
+            let mut response = response.await;
             if is_http1 && response.status() != StatusCode::SWITCHING_PROTOCOLS {
                 if response.headers().contains_key(header::CONNECTION) {
                     open.activity().state().has_unread = true;

@@ -9,13 +9,13 @@ use std::{
 };
 
 use tokio::{
-    io::{AsyncRead, AsyncWrite, ReadBuf},
+    io::{AsyncRead, AsyncWrite, Interest, ReadBuf},
     net::TcpStream,
     time::{Instant, Sleep, sleep},
 };
 
 use super::{activity::Activity, rewind::Rewind, workers::Seat};
-use crate::upstream::Conduit;
+use crate::upstream::{Conduit, poll_io};
 
 /// While closing, input is discarded until it pauses for this long, and for this long in all.
 const LINGER_PAUSE: Duration = Duration::from_secs(1);
@@ -42,6 +42,12 @@ impl Socket {
             lingering: None,
             _seat: seat,
         }
+    }
+
+    /// `sendmsg` skips the file layer that `writev` goes through.
+    fn poll_send(&self, context: &mut Context<'_>, slices: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+        let stream = &self.stream.inner;
+        poll_io(stream, Interest::WRITABLE, context, || socket2::SockRef::from(stream).send_vectored(slices))
     }
 
     fn note_write(&mut self, result: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
@@ -81,7 +87,7 @@ impl AsyncWrite for Socket {
         let result = match (Conduit::real(slices), slices) {
             (0, [stand_in, ..]) => self.conduit.poll_drain(&self.stream.inner, stand_in.len(), context),
             (1, [only, ..]) => Pin::new(&mut self.stream).poll_write(context, only),
-            (real, _) => Pin::new(&mut self.stream).poll_write_vectored(context, &slices[..real]),
+            (real, _) => self.poll_send(context, &slices[..real]),
         };
         self.note_write(result)
     }

@@ -102,7 +102,8 @@ impl Pipe {
     }
 }
 
-fn poll_io(
+/// Makes a system call of our own once the socket is ready for it.
+pub(crate) fn poll_io(
     socket: &TcpStream,
     interest: Interest,
     context: &mut Context<'_>,

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use http::{Method, Response, header, request::Parts};
+use http::{HeaderName, HeaderValue, Method, Response, header, request::Parts};
 use prometheus::IntCounter;
 use tokio::time::{Instant, Sleep};
 
@@ -18,6 +18,14 @@ use super::{
 
 /// How many servers or connections one request may try.
 const MAX_ATTEMPTS: usize = 8;
+
+/// A request's head for the app.
+pub(crate) struct Head<'a> {
+    /// In HTTP/1.1 form: a path for a target, and `Host`.
+    pub parts: &'a mut Parts,
+    /// The proxy's own headers, none of which `parts` has. Hashing them into it would gain nothing.
+    pub own: Vec<(HeaderName, HeaderValue)>,
+}
 
 pub(crate) enum Failure {
     Unavailable(String),
@@ -51,16 +59,16 @@ pub(super) enum Setback {
     Final(Failure),
 }
 
-/// `head` is in HTTP/1.1 form: a path for a target, and `Host`. Its headers are used up.
+/// Uses up the headers of `head`.
 pub(crate) async fn send(
     pool: &Pool,
     worker: usize,
-    head: &mut Parts,
+    head: &mut Head<'_>,
     mut body: Outgoing,
     client_timeout: Duration,
     retries: &IntCounter,
 ) -> Result<(Response<Download>, Lease), Failure> {
-    let http1_only = head.headers.contains_key(header::UPGRADE);
+    let http1_only = head.parts.headers.contains_key(header::UPGRADE);
     let (mut tried, mut may_reuse) = (Vec::new(), !pool.settings.idle_timeout.0.is_zero());
     let mut reason = None;
     for _ in 0..MAX_ATTEMPTS {
@@ -100,7 +108,7 @@ pub(crate) async fn send(
             }
         };
         let is_idempotent = matches!(
-            head.method,
+            head.parts.method,
             Method::GET | Method::HEAD | Method::OPTIONS | Method::PUT | Method::DELETE
         );
         let (again, why) = match (outcome, copy) {

@@ -2,12 +2,12 @@
 
 use std::{error::Error, pin::pin, sync::Arc, time::Duration};
 
-use http::{Request, Response, Uri, Version, header, request::Parts, uri};
+use http::{Request, Response, Uri, Version, header, uri};
 use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 
 use super::{
-    Download, Endpoint, Failure, Outgoing,
+    Download, Endpoint, Failure, Head, Outgoing,
     exchange::{Limits, Setback, await_head},
     http1::Transport,
 };
@@ -51,7 +51,7 @@ impl Http2 {
 
     pub(super) async fn exchange(
         mut self,
-        head: &Parts,
+        head: &Head<'_>,
         body: Outgoing,
         limits: Limits,
         endpoint: &Endpoint,
@@ -82,16 +82,17 @@ impl Http2 {
     }
 }
 
-fn request(head: &Parts, body: Outgoing, endpoint: &Endpoint) -> Request<Outgoing> {
+fn request(head: &Head<'_>, body: Outgoing, endpoint: &Endpoint) -> Request<Outgoing> {
     let mut request = Request::new(body);
-    (*request.method_mut(), *request.headers_mut()) = (head.method.clone(), head.headers.clone());
+    (*request.method_mut(), *request.headers_mut()) = (head.parts.method.clone(), head.parts.headers.clone());
+    request.headers_mut().extend(head.own.iter().cloned());
     *request.version_mut() = Version::HTTP_2;
     let host = request.headers_mut().remove(header::HOST);
-    let mut target = head.uri.clone().into_parts();
+    let mut target = head.parts.uri.clone().into_parts();
     target.scheme =
         Some(if endpoint.server.scheme == Scheme::Https { uri::Scheme::HTTPS } else { uri::Scheme::HTTP });
     target.authority =
         host.and_then(|host| host.as_bytes().try_into().ok()).or_else(|| endpoint.label.parse().ok());
-    *request.uri_mut() = Uri::from_parts(target).unwrap_or_else(|_| head.uri.clone());
+    *request.uri_mut() = Uri::from_parts(target).unwrap_or_else(|_| head.parts.uri.clone());
     request
 }

@@ -16,10 +16,10 @@ use std::{collections::BTreeMap, sync::Arc};
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::http1::read_response;
 pub(crate) use self::{
-    conduit::Conduit,
+    conduit::{Conduit, poll_io},
     download::Download,
     endpoint::Endpoint,
-    exchange::{Failure, Lease, send},
+    exchange::{Failure, Head, Lease, send},
     pool::Pool,
     upload::{Outgoing, Upload},
 };

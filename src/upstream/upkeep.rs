@@ -10,7 +10,7 @@ use http::{Request, header};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    Endpoint, Failure, Outgoing, Pool,
+    Endpoint, Failure, Head, Outgoing, Pool,
     connection::Connection,
     endpoint::Address,
     exchange::{Limits, Setback},
@@ -128,7 +128,8 @@ impl Pool {
         let request = Request::get(path).header(header::HOST, host.as_deref().unwrap_or(own_name));
         let request =
             request.header(header::USER_AGENT, "tenantry-health").body(Outgoing::Whole(Bytes::new()));
-        let (mut head, body) = request.map_err(|error| error.to_string())?.into_parts();
+        let (mut parts, body) = request.map_err(|error| error.to_string())?.into_parts();
+        let mut head = Head { parts: &mut parts, own: Vec::new() };
         let limits = Limits { app: limit.0, client: limit.0 };
         let answer = match connection {
             Connection::Http1(connection) => connection.exchange(&mut head, body, limits, None).await,

@@ -7,6 +7,7 @@ use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode, hea
 use hyper::ext::ReasonPhrase;
 
 use super::{framing::Framing, invalid};
+use crate::upstream::Head;
 
 pub(super) const MAX_SIZE: usize = 256 << 10;
 pub(super) const MAX_HEADERS: usize = 256;
@@ -18,7 +19,7 @@ pub(super) struct Answer {
 }
 
 /// The framing comes from the body's `length` alone, whatever the headers say.
-pub(super) fn write(request: &Parts, length: Option<u64>, out: &mut Vec<u8>) {
+pub(super) fn write(Head { parts: request, own }: &Head<'_>, length: Option<u64>, out: &mut Vec<u8>) {
     let target = request.uri.path_and_query().map_or("/", http::uri::PathAndQuery::as_str);
     for part in [request.method.as_str(), " ", target, " HTTP/1.1\r\n"] {
         out.extend_from_slice(part.as_bytes());
@@ -30,6 +31,9 @@ pub(super) fn write(request: &Parts, length: Option<u64>, out: &mut Vec<u8>) {
         } else {
             write_line(name, value.as_bytes(), out);
         }
+    }
+    for (name, value) in own {
+        write_line(name, value.as_bytes(), out);
     }
     match length {
         Some(0) if !had_length => {}
@@ -43,12 +47,16 @@ pub(super) fn write(request: &Parts, length: Option<u64>, out: &mut Vec<u8>) {
 
 /// Names go out as `Title-Case`, which some old servers need.
 pub(super) fn write_line(name: &HeaderName, value: &[u8], out: &mut Vec<u8>) {
-    let name = name.as_str().as_bytes();
+    let (name, start) = (name.as_str().as_bytes(), out.len());
     out.reserve(name.len() + value.len() + 4);
-    let mut starts_word = true;
-    out.extend(name.iter().map(|byte| {
-        if std::mem::replace(&mut starts_word, *byte == b'-') { byte.to_ascii_uppercase() } else { *byte }
-    }));
+    out.extend_from_slice(name);
+    let written = &mut out[start..];
+    written[0].make_ascii_uppercase();
+    for (before, byte) in name.iter().zip(&mut written[1..]) {
+        if *before == b'-' {
+            byte.make_ascii_uppercase();
+        }
+    }
     out.extend_from_slice(b": ");
     out.extend_from_slice(value);
     out.extend_from_slice(b"\r\n");

@@ -19,7 +19,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{Response, StatusCode, request::Parts};
+use http::{Response, StatusCode};
 use http_body::{Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 use tokio_util::either::Either;
@@ -32,7 +32,7 @@ use self::{
     sending::Sending,
 };
 use super::{
-    Conduit, Download, Endpoint, Failure, Outgoing, conduit,
+    Conduit, Download, Endpoint, Failure, Head, Outgoing, conduit,
     exchange::{Limits, Setback, await_head},
 };
 
@@ -66,7 +66,7 @@ impl Http1 {
     /// Once there is a response, it has taken over the memory of `request`'s headers.
     pub(super) async fn exchange(
         mut self: Box<Self>,
-        request: &mut Parts,
+        request: &mut Head<'_>,
         body: Outgoing,
         limits: Limits,
         home: Option<(&Arc<Endpoint>, usize)>,
@@ -80,7 +80,7 @@ impl Http1 {
                     return Poll::Ready(Err(invalid("the connection closed without a response")));
                 }
                 heard = true;
-                if let Some(answer) = head::parse(&mut wire.input, request)? {
+                if let Some(answer) = head::parse(&mut wire.input, request.parts)? {
                     return Poll::Ready(Ok(answer));
                 }
             }

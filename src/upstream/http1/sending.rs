@@ -7,12 +7,12 @@ use std::{
 };
 
 use bytes::{Buf, Bytes};
-use http::request::Parts;
+
 use http_body::{Body, Frame};
 use tokio::io::AsyncWrite;
 
 use super::{Transport, head, invalid};
-use crate::upstream::Outgoing;
+use crate::upstream::{Head, Outgoing};
 
 pub(super) struct Sending {
     /// What is written next: the head or a chunk's size, then data, then a chunk's line break.
@@ -38,7 +38,7 @@ enum Stage {
 }
 
 impl Sending {
-    pub fn new(request: &Parts, body: Outgoing) -> Self {
+    pub fn new(request: &Head<'_>, body: Outgoing) -> Self {
         let (left, mut before) = (body.size_hint().exact(), Vec::with_capacity(1024));
         head::write(request, left, &mut before);
         let stage = if body.is_end_stream() { Stage::Ending } else { Stage::Starting };
