@@ -13,7 +13,7 @@ use tokio_rustls::{LazyConfigAcceptor, server::TlsStream};
 
 use self::certificate::{Certificate, Resumption};
 pub(crate) use self::{
-    acme::{Acme, certificate_states, failing_certificates},
+    acme::{Acme, CertificateState, certificate_states, failing_certificates},
     files::CertificateSet,
 };
 use crate::{

@@ -27,7 +27,7 @@ use tokio::{runtime::Handle, sync::Notify};
 use tokio_util::sync::CancellationToken;
 
 pub(super) use self::challenge::ALPN;
-pub(crate) use self::status::{certificate_states, failing_certificates};
+pub(crate) use self::status::{CertificateState, certificate_states, failing_certificates};
 use self::{
     cache::Cache, challenge::Challenges, enrol::Arrivals, metrics::Instruments, order::Authority,
     vault::Vault,

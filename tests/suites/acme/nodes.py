@@ -66,10 +66,11 @@ class Node:
     def command(self, *words: str) -> subprocess.CompletedProcess[str]:
         return subprocess.run(self._argv(*words), capture_output=True, text=True, timeout=60)
 
-    def start(self) -> "Node":
+    def start(self, *flags: str) -> "Node":
         with self.log.open("a") as log:
-            self.process = subprocess.Popen(self._argv("serve"), stdout=log, stderr=log)
-        self.fleet.stack.callback(self.kill)
+            self.process = subprocess.Popen(self._argv("serve", *flags), stdout=log, stderr=log)
+        self.fleet.stack.enter_context(self.process)
+        self.fleet.stack.callback(self.process.kill)
 
         def is_ready() -> bool:
             assert self.process.poll() is None, self.log.read_text()

@@ -1,6 +1,7 @@
 """Who gets a certificate, and how."""
 
 import base64
+import json
 import signal
 import ssl
 import stat
@@ -103,6 +104,9 @@ def test_other_names_get_no_order_and_cost_no_query(fleet: Fleet, front: Front) 
     assert front.ordered() == ["acme.test"]
     assert node.plain("acme.test", "/.well-known/acme-challenge/the-apps") == (200, "hello acme")
     assert lookups(fleet) == before + 1
+    for tenant, state in {"covered": "configured", "sub": "unmanaged", "paused": "unmanaged"}.items():
+        [shown] = json.loads(node.admin(f"/v1/tenants/{tenant}")[1])["certificates"]
+        assert (shown["state"], shown["next_attempt"]) == (state, None)
 
     fleet.sql("UPDATE tenantry.tenants SET status = 'active' WHERE id = 'early'")
     fleet.sql("UPDATE tenantry.tenants SET status = 'suspended' WHERE id = 'acme'")
@@ -155,6 +159,20 @@ def test_embedded_tenants_keep_their_state_in_a_private_folder(fleet: Fleet, fro
     assert front.ordered() == ["acme.test", "shop.test"]
     state = list((fleet.folder / "state").rglob("*"))
     assert state and all(stat.S_IMODE(path.stat().st_mode) & 0o077 == 0 for path in state)
+
+
+def test_a_takeover_in_mid_order_shares_the_folder(fleet: Fleet, front: Front) -> None:
+    for domain in ("acme.test", "shop.test"):
+        front.pebble.point(domain, "127.0.1.1")
+    front.stall("shop.test")
+    node = fleet.start(tenants='[[tenants]]\nid = "acme"\ndomains = ["acme.test", "shop.test"]')
+    visit, old = node.visit("acme.test"), node.process
+    until(lambda: len(front.orders) == 2, "both orders")
+    node.start("--takeover")
+    assert old.wait(timeout=60) == 0
+    assert node.visit("acme.test") == visit
+    until(lambda: node.serial("shop.test"), "the new process to take up the order")
+    assert sorted(front.ordered()) == ["acme.test", "shop.test", "shop.test"]
 
 
 def test_a_node_does_not_start_with_the_wrong_key_or_without_its_tables(fleet: Fleet) -> None:

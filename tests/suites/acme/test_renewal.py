@@ -20,7 +20,9 @@ def test_without_ari_the_lifetime_decides_and_every_node_follows(
     first = {node.visit("acme.test")[1] for node in nodes}
     issued = fleet.record("acme.test")["issued"]
     assert issued["renew_at"] < issued["expires_at"]
-    until(lambda: all([node.visit("acme.test")[1] not in first for node in nodes]), "the new certificate")
+    until(
+        lambda: all(node.serial("acme.test") not in {*first, None} for node in nodes), "the new certificate"
+    )
     before, after = fleet.front.orders[:2]
     assert after.time - before.time > 4 and after.replaces is None
 

@@ -23,6 +23,9 @@ def test_wrong_dns_backs_off_across_restarts_and_says_why(fleet: Fleet, front: F
     assert shown["next_attempt"] == second["next_attempt"]
     assert json.loads(node.admin("/v1/tenants/lost")[1])["certificates"] == [shown]
     assert second["error"] in node.command("tenant", "show", "lost").stdout
+    health = node.command("health")
+    assert health.returncode == 1 and "FAILED certificate lost.test" in health.stdout
+    assert second["error"] in health.stdout
 
     node.kill()
     assert node.start().serial("lost.test") is None and len(front.orders) == 2
@@ -32,6 +35,7 @@ def test_wrong_dns_backs_off_across_restarts_and_says_why(fleet: Fleet, front: F
     [shown] = json.loads(node.admin("/v1/tenants/lost")[1])["certificates"]
     assert (shown["state"], shown["last_error"]) == ("valid", None)
     assert shown["next_attempt"] < shown["expires_at"]
+    assert node.command("health").returncode == 0
 
 
 def test_an_import_of_ten_thousand_stays_inside_the_limit_and_leaves_room_for_visitors(
