@@ -28,6 +28,15 @@ pub(crate) enum Kind {
 }
 
 impl Event {
+    pub(super) const NAMES: [&str; 6] = [
+        "tenant_bootstrapped",
+        "tenant_resolved",
+        "tenant_context_cleared",
+        "tenant_created",
+        "tenant_updated",
+        "tenant_deleted",
+    ];
+
     pub(crate) fn new(kind: Kind, tenant: &Tenant, request_id: Option<&HeaderValue>) -> Self {
         // A copy, because the original may pin the whole buffer that its request was read into.
         let request_id = request_id.and_then(|id| HeaderValue::from_bytes(id.as_bytes()).ok());

@@ -1,5 +1,6 @@
-//! A request's whole life: identify, resolve, boot, forward, clear.
+//! A request's whole life: identify, resolve, admit, boot, forward, clear.
 
+mod admit;
 mod body;
 mod caching;
 mod errand;
@@ -75,6 +76,7 @@ impl Proxy {
         let mut pipeline = self.pipeline.load_full();
         let (head, body) = request.into_parts();
         let mut visit = Visit::begin(self, peer, &head, Upload::new(body));
+        visit.span = pipeline.tracer.as_ref().map(|tracer| Box::new(tracer.begin(&head.headers)));
         let result = serve(&mut pipeline, &mut visit, head).await;
         visit.respond(&pipeline, result)
     }
@@ -106,6 +108,11 @@ async fn serve(pipeline: &mut Arc<Pipeline>, visit: &mut Visit, mut head: Parts)
         return parking::start_over(pipeline, visit, head).await;
     }
     let pool = pipeline.pool_for(visit.route.tenant.as_ref())?;
+    if pipeline.shares.is_in_force
+        && let Some(limit) = visit.admit(pipeline, pool)?
+    {
+        return admit::serve_in_turn(limit, pipeline, visit, head).await;
+    }
 
     let booted = routing.boot(&head, &caller, &visit.route).await?;
     let context = visit.booted(booted, pipeline);
@@ -113,6 +120,7 @@ async fn serve(pipeline: &mut Arc<Pipeline>, visit: &mut Visit, mut head: Parts)
     let tunnel = Tunnel::requested(&mut head, visit.upload.is_some());
     routing.prepare(&mut head, &caller, &visit.route, context)?;
     head.headers.insert(forwarding::REQUEST_ID, visit.request_id.clone());
+    visit.span.iter().for_each(|span| span.pass_on(&mut head.headers));
     if tunnel.is_some() {
         Tunnel::offer(&mut head.headers);
     }
