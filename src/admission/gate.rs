@@ -113,12 +113,9 @@ impl Permit {
         self.gate.state.lock().transfers.insert(self.ticket, transfer);
     }
 
-    pub(super) fn is_for(&self, tenant: Option<&Tenant>) -> bool {
-        self.tenant.as_ref().map(Tenant::id_bytes) == tenant.map(Tenant::id_bytes)
-    }
-
-    pub(super) fn is_from(&self, gate: &Arc<Gate>) -> bool {
+    pub(super) fn fits(&self, gate: &Arc<Gate>, tenant: Option<&Tenant>) -> bool {
         Arc::ptr_eq(&self.gate, gate)
+            && self.tenant.as_ref().map(Tenant::id_bytes) == tenant.map(Tenant::id_bytes)
     }
 }
 

@@ -66,29 +66,23 @@ impl Shares {
         Self::assemble(config, metrics, buckets, redis, previous).map_err(|why| config.error("plans", why))
     }
 
-    /// Puts a request in line, where its pool or its plan has a limit. `permit` may be from an
-    /// earlier wait, and is kept if it still fits. An error is the time until the rate allows one.
-    pub fn enter(
-        &self,
-        tenant: Option<&Tenant>,
-        pool: &str,
-        permit: &mut Option<Permit>,
-    ) -> Result<(), Duration> {
-        let limits = tenant.map_or(UNLIMITED, |tenant| {
-            tenant.plan().and_then(|plan| self.plans.get(plan)).copied().unwrap_or(self.default_plan)
-        });
-        let earlier = permit.take().filter(|permit| permit.is_for(tenant));
-        if let (Some(tenant), Some(allowance), None) = (tenant, limits.allowance, &earlier) {
-            self.buckets.take(tenant.id(), allowance, self.redis.is_some(), Instant::now())?;
-        }
-        let gate = self.gates.get(pool);
-        *permit = gate.filter(|(_, room)| room.slots.min(limits.terms.max_in_flight) < usize::MAX).map(
-            |(gate, room)| {
-                let fitting = earlier.filter(|permit| permit.is_from(gate));
-                fitting.unwrap_or_else(|| gate.enter(tenant, limits.terms, *room))
-            },
-        );
-        Ok(())
+    /// Counts a request against its tenant's rate. An error is the time until the rate allows one.
+    pub fn spend(&self, tenant: &Tenant) -> Result<(), Duration> {
+        let Some(allowance) = self.limits_of(tenant).allowance else { return Ok(()) };
+        self.buckets.take(tenant.id(), allowance, self.redis.is_some(), Instant::now())
+    }
+
+    /// Puts a request in line, where its pool or its plan has a limit. A permit from an earlier
+    /// wait is kept if it still fits.
+    pub fn enter(&self, tenant: Option<&Tenant>, pool: &str, earlier: Option<Permit>) -> Option<Permit> {
+        let terms = tenant.map_or(UNLIMITED, |tenant| self.limits_of(tenant)).terms;
+        let (gate, room) =
+            self.gates.get(pool).filter(|(_, room)| room.slots.min(terms.max_in_flight) < usize::MAX)?;
+        earlier.filter(|permit| permit.fits(gate, tenant)).or_else(|| Some(gate.enter(tenant, terms, *room)))
+    }
+
+    fn limits_of(&self, tenant: &Tenant) -> Limits {
+        tenant.plan().and_then(|plan| self.plans.get(plan)).copied().unwrap_or(self.default_plan)
     }
 
     fn assemble(

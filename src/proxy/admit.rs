@@ -13,9 +13,8 @@ use crate::{
 impl Visit {
     /// Says for how long at most the request must wait in line, if it must.
     pub fn admit(&mut self, pipeline: &Pipeline, pool: &Pool) -> Result<Option<Duration>, Refused> {
-        pipeline.shares.enter(self.route.tenant.as_ref(), &pool.name, &mut self.permit).map_err(|wait| {
-            Refused::from(Refusal::RateLimited).retry_after(Some(wait.as_secs().saturating_add(1)))
-        })?;
+        self.pay(pipeline)?;
+        self.permit = pipeline.shares.enter(self.route.tenant.as_ref(), &pool.name, self.permit.take());
         let Some(permit) = &self.permit else { return Ok(None) };
         let Poll::Ready(verdict) = permit.verdict() else { return Ok(Some(pool.settings.queue_timeout.0)) };
         verdict?;
@@ -23,6 +22,15 @@ impl Visit {
             permit.transfer(move || upload.is_complete());
         }
         Ok(None)
+    }
+
+    /// Counts the request against its tenant's rate, once however often it starts over.
+    pub fn pay(&mut self, pipeline: &Pipeline) -> Result<(), Refused> {
+        let Some(tenant) = self.route.tenant.as_ref().filter(|_| !self.has_paid) else { return Ok(()) };
+        self.has_paid = true;
+        pipeline.shares.spend(tenant).map_err(|wait| {
+            Refused::from(Refusal::RateLimited).retry_after(Some(wait.as_secs().saturating_add(1)))
+        })
     }
 
     /// Only a body that the app may still be working on keeps the slot.

@@ -1,6 +1,9 @@
 //! A pool's `max_in_flight`: who waits, who is shed, and what a request finds after its wait.
 
-use crate::harness::{App, Client, Database, Project, Proxy, wait_until};
+use crate::{
+    harness::{App, Client, Database, Project, Proxy, wait_until},
+    holding::{Running, await_parked},
+};
 
 const ONE_SLOT: &str = "upstreams.default.max_in_flight = 1";
 const TENANTS: &str = r#"tenants = [{ id = "acme" }, { id = "globex" }, { id = "initech" }]"#;
@@ -116,6 +119,29 @@ fn a_request_is_served_with_its_tenant_as_it_is_after_the_wait() {
     assert_eq!([suspended.outcome(), deleted.outcome()], ["tenant_suspended", "tenant_not_found"]);
     assert_eq!(repooled.body, "the other pool");
     await_queue(&proxy, 0, 0);
+}
+
+#[test]
+fn a_held_tenants_requests_keep_no_slot_and_pay_their_rate_on_arrival() {
+    let landlord = Database::new();
+    let config = format!("{ONE_SLOT}\nplans.default.rate = \"2/h\"");
+    let project = Project::before(sticky_app(), &config).with_landlord(&landlord);
+    landlord.sql("INSERT INTO tenantry.tenants (id) VALUES ('acme'), ('globex')");
+    let proxy = project.serve();
+    let stuck = ask(&proxy, "example.test", "/stuck");
+    await_queue(&proxy, 1, 0);
+    let queued = ask(&proxy, "acme.example.test", "/");
+    await_queue(&proxy, 1, 1);
+    let hold = Running::start(project.command(&["tenant", "hold", "acme"]));
+    wait_until("the node holds", || proxy.metric("tenantry_tenants_held") == Some(1));
+    drop(stuck);
+    hold.finish().ok();
+    let parked = ask(&proxy, "acme.example.test", "/");
+    await_parked(&proxy, 2);
+    assert_eq!(proxy.get("globex.example.test", "/").outcome(), "globex");
+    assert_eq!(proxy.get("acme.example.test", "/").outcome(), "rate_limited");
+    project.run(&["tenant", "release", "acme"]).ok();
+    assert_eq!([queued, parked].map(|mut client| client.reply().outcome()), ["acme"; 2]);
 }
 
 #[test]
