@@ -12,6 +12,15 @@ impl Visit {
     /// those, so each request is either counted or parked.
     pub fn admit(&mut self, pipeline: &Pipeline) -> Result<Option<Wait>, Refused> {
         let (proxy, tenant) = (&self.proxy, self.route.tenant.as_ref());
+        // Once, on arrival: paid on release, all of a hold's parked requests would count as one burst.
+        if pipeline.shares.is_in_force
+            && let Some(tenant) = tenant
+            && !std::mem::replace(&mut self.has_paid, true)
+        {
+            pipeline.shares.spend(tenant).map_err(|wait| {
+                Refused::from(Refusal::RateLimited).retry_after(Some(wait.as_secs().saturating_add(1)))
+            })?;
+        }
         if !proxy.holds.is_calm_since(self.started)
             && tenant.is_some_and(|tenant| proxy.is_held_or_outdated(tenant))
         {
@@ -20,9 +29,7 @@ impl Visit {
             return Ok(None);
         }
         let pool = pipeline.pool_for(tenant)?;
-        pipeline.shares.enter(tenant, &pool.name, &mut self.permit).map_err(|wait| {
-            Refused::from(Refusal::RateLimited).retry_after(Some(wait.as_secs().saturating_add(1)))
-        })?;
+        self.permit = pipeline.shares.enter(tenant, &pool.name, self.permit.take());
         let Some(permit) = &self.permit else { return Ok(None) };
         let Poll::Ready(verdict) = permit.verdict() else {
             return Ok(Some(Wait::Turn(pool.settings.queue_timeout.0)));
