@@ -95,3 +95,8 @@ fn the_example_is_the_whole_command_with_its_own_types() {
         Ran::from(custom(&["run", "--tenant", "acme", "--", "printenv", "TENANT_SENDER"]).output().unwrap());
     assert_eq!(ran.ok(), "acme@mail.test\n");
 }
+
+#[test]
+fn the_manual_shows_the_example_as_it_is() {
+    assert!(include_str!("../../docs/library.md").contains(include_str!("../../examples/custom.rs")));
+}
