@@ -1,14 +1,16 @@
 //! The admin listener: metrics and probes for anyone who can reach it, the API for the token's holder.
 
+mod body;
 mod console;
 mod context;
 mod events;
 mod explain;
-mod input;
+mod held;
 mod overview;
 mod query;
 mod reply;
 mod tenants;
+mod writes;
 
 use std::{convert::Infallible, net::TcpListener, sync::Arc, time::Duration};
 
@@ -91,8 +93,9 @@ async fn route(node: &Arc<Node>, request: Request<Incoming>) -> Result<Reply, Pr
         }
         (_, ["v1", "tenants", ..]) => {
             authorize(node, &request)?;
-            tenants::route(node, request).await
+            Box::pin(tenants::route(node, request)).await
         }
+        (_, ["v1", "context", _] | ["v1", "events" | "overview" | "explain"]) => Ok(reply::only("GET")),
         _ => Err(Problem::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")),
     }
 }

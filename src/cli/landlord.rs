@@ -14,7 +14,10 @@ pub(super) enum Command {
 }
 
 pub(super) async fn run(Command::Setup { json }: Command, invocation: &Invocation) -> anyhow::Result<()> {
-    let applied = landlord::setup(&invocation.config()?, &[&schema::TENANTS]).await?;
+    let config = invocation.config()?;
+    let mut parts = vec![&schema::TENANTS, &landlord::holds::SCHEMA];
+    parts.extend(config.acme().map(|_| &landlord::acme::SCHEMA));
+    let applied = landlord::setup(&config, &parts).await?;
     match (json, applied) {
         (true, _) => print(serde_json::json!({ "applied": applied }))?,
         (false, 0) => print("The landlord is up to date.")?,

@@ -65,6 +65,7 @@ impl Default for Limits {
 pub(crate) struct Tls {
     pub listen: Vec<Listen>,
     pub certificates: Vec<CertificateFiles>,
+    pub acme: Option<super::Acme>,
     pub redirect_http: bool,
     /// The port in those redirects, where clients reach another than the first of `listen`.
     pub redirect_port: Option<u16>,

@@ -4,6 +4,7 @@ use std::{sync::Arc, time::SystemTime};
 
 use http::HeaderValue;
 
+use super::CertificateNews;
 use crate::{telemetry::json::Line, tenant::Tenant};
 
 /// Something that happened to a tenant, or to one of its requests.
@@ -23,6 +24,7 @@ pub(crate) enum Kind {
     Created,
     Updated,
     Deleted,
+    Certificate(Arc<CertificateNews>),
 }
 
 impl Event {
@@ -41,6 +43,7 @@ impl Event {
             Kind::Created => "tenant_created",
             Kind::Updated => "tenant_updated",
             Kind::Deleted => "tenant_deleted",
+            Kind::Certificate(ref news) => news.name(),
         }
     }
 
@@ -69,6 +72,7 @@ impl Event {
         match &self.kind {
             Kind::Bootstrapped { bootstrappers } => line.value("bootstrappers", &&**bootstrappers),
             Kind::Resolved { by } => line.text("resolved_by", Some(by)),
+            Kind::Certificate(news) => news.write(&mut line),
             Kind::ContextCleared | Kind::Created | Kind::Updated | Kind::Deleted => {}
         }
         line.end();

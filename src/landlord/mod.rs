@@ -1,8 +1,11 @@
 //! Where tenants come from: Postgres, or the config file.
 
+pub(crate) mod acme;
 mod feed;
+pub(crate) mod holds;
 pub(crate) mod listen;
 mod native;
+pub(crate) mod nodes;
 pub(crate) mod postgres;
 mod preset;
 mod read;

@@ -9,6 +9,7 @@ mod forwarding;
 mod hygiene;
 mod maintenance;
 mod pages;
+mod parking;
 mod pipeline;
 mod refusal;
 mod routing;
@@ -37,8 +38,10 @@ pub(crate) use self::{
 };
 use self::{tunnel::Tunnel, visit::Visit};
 use crate::{
+    admission::hold::Holds,
     registry::Registry,
     telemetry::{Metrics, Tally},
+    tls::Acme,
     upstream::{self, Download, Outgoing, Pool, Upload},
 };
 
@@ -50,6 +53,8 @@ pub(crate) struct Proxy {
     pub metrics: Arc<Metrics>,
     pub tally: Tally,
     pub flights: Flights,
+    pub holds: Arc<Holds>,
+    pub acme: Option<Arc<Acme>>,
 }
 
 /// What a request gets, short of a refusal.
@@ -57,6 +62,8 @@ enum Reply {
     App(Response<Download>, Option<Tunnel>),
     /// A redirect of the proxy's own.
     Own(Response<()>),
+    /// The answer to an HTTP-01 challenge.
+    Challenge(String),
 }
 
 impl Proxy {
@@ -65,19 +72,25 @@ impl Proxy {
         request: Request<Incoming>,
         peer: Arc<Peer>,
     ) -> Response<ResponseBody> {
-        let pipeline = self.pipeline.load_full();
+        let mut pipeline = self.pipeline.load_full();
         let (head, body) = request.into_parts();
         let mut visit = Visit::begin(self, peer, &head, Upload::new(body));
-        let result = serve(&pipeline, &mut visit, head).await;
+        let result = serve(&mut pipeline, &mut visit, head).await;
         visit.respond(&pipeline, result)
     }
 }
 
-async fn serve(pipeline: &Pipeline, visit: &mut Visit, mut head: Parts) -> Result<Reply, Refused> {
+async fn serve(pipeline: &mut Arc<Pipeline>, visit: &mut Visit, mut head: Parts) -> Result<Reply, Refused> {
     let routing = &pipeline.routing;
     let caller = routing.identify(&head, &visit.peer)?;
     visit.identified(&caller);
     pipeline.check_limits(&visit.peer, visit.upload.as_ref())?;
+    if let Some(acme) = &visit.proxy.acme
+        && let Some(token) = Acme::http_token(head.uri.path()).filter(|_| head.method == http::Method::GET)
+        && let Some(answer) = Box::pin(acme.http_answer(&caller.authority.host(), token)).await
+    {
+        return Ok(Reply::Challenge(answer));
+    }
     if let Some(redirect) = pipeline.redirect_to_https(&head, &caller) {
         return Ok(Reply::Own(redirect));
     }
@@ -88,6 +101,9 @@ async fn serve(pipeline: &Pipeline, visit: &mut Visit, mut head: Parts) -> Resul
     if let Some(welcome) = outcome? {
         visit.conceal_path();
         return Ok(Reply::Own(welcome));
+    }
+    if parking::must_start_over(visit) {
+        return parking::start_over(pipeline, visit, head).await;
     }
     let pool = pipeline.pool_for(visit.route.tenant.as_ref())?;
 

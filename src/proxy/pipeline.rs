@@ -7,7 +7,7 @@ use http::{Response, StatusCode, header, request::Parts};
 use super::{Peer, Refusal, Refused, Routing, forwarding::Caller, pages::Pages};
 use crate::{
     bootstrap::DynBootstrapper,
-    config::{Config, ConfigError, Factories, Limits},
+    config::{Config, ConfigError, Factories, Hold, Limits},
     events::{Events, Listener},
     resolve::DynResolver,
     telemetry::{AccessLog, Metrics},
@@ -27,6 +27,7 @@ pub(crate) struct Pipeline {
     pub routing: Routing,
     pub upstreams: Upstreams,
     pub events: Events,
+    pub hold: Hold,
     pub limits: Limits,
     pub(super) access_log: Option<AccessLog>,
     pub(super) pages: Pages,
@@ -54,6 +55,7 @@ impl Pipeline {
         Ok(Self {
             routing: Routing::compile(config, extensions)?,
             upstreams: Upstreams::compile(config, workers, previous.map(|previous| &previous.upstreams))?,
+            hold: config.hold,
             pages: Pages::load(config)?,
             events: Events::start(config, &extensions.listeners, metrics.events_dropped.clone())?
                 .succeeding(previous.map(|previous| &previous.events)),

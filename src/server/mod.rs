@@ -2,7 +2,9 @@
 
 mod activity;
 mod connection;
+mod identity;
 mod listeners;
+mod member;
 mod node;
 mod proxy_protocol;
 mod reload;
@@ -23,7 +25,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use self::{listeners::Listeners, takeover::Predecessor, workers::Workers};
+use self::{listeners::Listeners, member::Membership, takeover::Predecessor, workers::Workers};
 pub(crate) use self::{listeners::accept, node::Node};
 use crate::{config::Config, proxy::Extensions};
 
@@ -91,6 +93,7 @@ impl Server {
         if self.predecessor.is_some() && !node.is_ready() {
             anyhow::bail!("cannot load the tenants, so the running process keeps serving");
         }
+        let _membership = Membership::start(&node, self.address()?).await?;
         waiting_admin.map(tokio::spawn);
         let workers = Workers::start(&node, &self.listeners.public)?;
         // Before the predecessor may exit, which systemd would take for the end of the service.

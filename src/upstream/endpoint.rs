@@ -22,7 +22,7 @@ pub(crate) struct Endpoint {
     pub pool: Arc<str>,
     /// The address, for logs and metrics.
     pub label: String,
-    pub(super) server: ServerUrl,
+    pub server: ServerUrl,
     pub(super) address: Address,
     pub(super) in_flight: AtomicUsize,
     strikes: AtomicUsize,

@@ -58,6 +58,8 @@ enum Command {
     },
     /// End maintenance
     Up { id: String },
+    #[command(flatten)]
+    Hold(super::hold::Command),
     /// Add the tenants in a CSV or JSON file, all or none
     Import(files::Import),
     /// Print all tenants as CSV, or with --json as JSON
@@ -86,6 +88,7 @@ pub(super) async fn run(
         Command::Resume { id } => switch(&id, Switch::Resume).await,
         Command::Down { id, down } => switch(&id, Switch::Down(down.into())).await,
         Command::Up { id } => switch(&id, Switch::Up).await,
+        Command::Hold(command) => super::hold::run(command, json, invocation).await,
         Command::Import(import) => files::import(import, json, invocation).await,
         Command::Export => files::export(json, invocation).await,
     }
