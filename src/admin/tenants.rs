@@ -1,13 +1,13 @@
 //! `/v1/tenants`. Reads come from this node's memory, and writes go to the landlord.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use http::{HeaderValue, Method, Request, StatusCode, Uri, header};
 use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
-use tokio::sync::Semaphore;
+use tokio::{sync::Semaphore, time::timeout};
 
 use super::{
     body,
@@ -19,10 +19,12 @@ use crate::{
     fleet::tenants::{self, Failure, Filter, Switch, view},
     server::Node,
     tenant::{Domain, Maintenance, Tenant, TenantId},
+    tls::certificate_states,
 };
 
 const PAGE: usize = 50;
 const MAX_PAGE: usize = 1000;
+const READ_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A listing visits every tenant, and must leave the cores to the proxy.
 static LISTINGS: Semaphore = Semaphore::const_new(1);
@@ -119,7 +121,7 @@ async fn list(node: &Arc<Node>, uri: &Uri) -> Result<Reply, Problem> {
 
 async fn show(node: &Node, id: &str, uri: &Uri) -> Result<Reply, Problem> {
     /// Each takes a connection to the landlord.
-    static READS: tokio::sync::Semaphore = tokio::sync::Semaphore::const_new(4);
+    static READS: Semaphore = Semaphore::const_new(4);
 
     refuse_query(uri)?;
     let (tenant, config) = (find(node, id).await?, node.config());
@@ -127,8 +129,11 @@ async fn show(node: &Node, id: &str, uri: &Uri) -> Result<Reply, Problem> {
     view["certificates"] = json!([]);
     // In an outage the tenant is still shown, from memory.
     if config.acme().is_some() && node.registry.catch_up.is_up() {
-        let _turn = READS.acquire().await;
-        if let Ok(certificates) = crate::tls::certificate_states(&config, &tenant).await {
+        let read = async {
+            let _turn = READS.acquire().await;
+            certificate_states(&config, &tenant).await
+        };
+        if let Ok(Ok(certificates)) = timeout(READ_TIMEOUT, read).await {
             view["certificates"] = json!(certificates);
         }
     }
