@@ -16,9 +16,10 @@ use super::{
     routing::Route,
 };
 use crate::{
+    admission::Permit,
     bootstrap::Booted,
     resolve::Authority,
-    telemetry::{Entry, diagnostics::Throttle},
+    telemetry::{Entry, Span, diagnostics::Throttle},
     tenant::{MASK, Status},
     upstream::{Download, Lease, Pool, Upload},
 };
@@ -33,12 +34,15 @@ pub(super) struct Visit {
     pub route: Route,
     pub upload: Option<Upload>,
     pub lease: Option<Lease>,
+    pub permit: Option<Permit>,
+    pub has_paid: bool,
     pub bytes: u64,
     /// Whether the response's last byte has been handed over.
     pub is_answered: bool,
     /// How long the response may wait for the client, and for the app.
     pub patience: (Duration, Duration),
     pub flight: Option<Flight>,
+    pub span: Option<Box<Span>>,
     booted: Option<Booted>,
     method: Method,
     /// `None` where the path is a secret.
@@ -61,10 +65,13 @@ impl Visit {
             request_id: forwarding::request_id(&head.headers),
             route: Route::default(),
             lease: None,
+            permit: None,
+            has_paid: false,
             bytes: 0,
             is_answered: false,
             patience: (Duration::ZERO, Duration::ZERO),
             flight: None,
+            span: None,
             booted: None,
             method: head.method.clone(),
             uri: Some(head.uri.clone()),
@@ -136,9 +143,9 @@ impl Visit {
                 }
                 (head, body, tunnel)
             }
-            Ok(Reply::Own(response)) => (response.into_parts().0, Download::Whole(Bytes::new()), None),
-            Ok(Reply::Challenge(answer)) => {
-                (Response::new(()).into_parts().0, Download::Whole(answer.into()), None)
+            Ok(Reply::Own(response)) => {
+                let (head, body) = response.into_parts();
+                (head, Download::Whole(body), None)
             }
             Err(refused) => {
                 let is_browser = self
@@ -168,6 +175,7 @@ impl Visit {
         if self.must_close() {
             head.headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
         }
+        self.downloading(&head.headers, &source);
         let body = match tunnel {
             Some(tunnel) => tunnel.open(&mut head, source, self),
             None => ResponseBody::new(source, self),
@@ -182,7 +190,9 @@ impl Visit {
     }
 
     fn log(&self, pipeline: &Pipeline) {
-        let Some(log) = &pipeline.access_log else { return };
+        if pipeline.access_log.is_none() && self.span.is_none() {
+            return;
+        }
         let forwarded_client = self
             .caller
             .as_ref()
@@ -194,7 +204,7 @@ impl Visit {
         );
         let endpoint = self.lease.as_ref().map(|lease| &*lease.endpoint);
         let pool = || self.forwarded.map(|_| pipeline.routing.pool_name(self.route.tenant.as_ref()));
-        log.write(&Entry {
+        let entry = Entry {
             request_id: self.request_id.to_str().ok(),
             client: forwarded_client.as_deref().unwrap_or(self.peer.as_text()),
             method: Some(self.method.as_str()),
@@ -218,7 +228,11 @@ impl Visit {
                     .as_deref()
                     .or((refused.refusal == Refusal::BadRequest).then_some(&refused.message))
             }),
-        });
+        };
+        pipeline.access_log.iter().for_each(|log| log.write(&entry));
+        if let (Some(tracer), Some(span)) = (&pipeline.tracer, &self.span) {
+            tracer.end(span, &entry);
+        }
     }
 }
 

@@ -2,7 +2,6 @@
 
 #![allow(clippy::unwrap_used, reason = "a panic is how a test fails")]
 
-#[allow(dead_code, unused_imports)]
 mod harness;
 
 mod api;
@@ -12,6 +11,7 @@ mod config;
 mod console;
 mod context;
 mod estate;
+mod fair_shares;
 mod health;
 mod holding;
 mod import;
@@ -22,9 +22,12 @@ mod lifecycle;
 mod limits;
 mod migrate;
 mod moving;
+mod plans;
 mod provision;
 mod resolution;
 mod rls;
 mod run;
 mod sign_up;
 mod tenants;
+mod tracing;
+mod webhooks;

@@ -1,0 +1,81 @@
+//! A request's way past a hold, its plan's rate and its pool's queue.
+
+use std::task::Poll;
+
+use http::{HeaderMap, header};
+
+use super::{Pipeline, Refusal, Refused, Visit, Wait};
+use crate::{admission::Denial, upstream::Download};
+
+impl Visit {
+    /// To be asked once the request is among the flights: a node shuts a gate before it counts
+    /// those, so each request is either counted or parked.
+    pub fn admit(&mut self, pipeline: &Pipeline) -> Result<Option<Wait>, Refused> {
+        let (proxy, tenant) = (&self.proxy, self.route.tenant.as_ref());
+        // Once, on arrival: paid on release, all of a hold's parked requests would count as one burst.
+        if pipeline.shares.is_in_force
+            && let Some(tenant) = tenant
+            && !std::mem::replace(&mut self.has_paid, true)
+        {
+            pipeline.shares.spend(tenant).map_err(|wait| {
+                Refused::from(Refusal::RateLimited).retry_after(Some(wait.as_secs().saturating_add(1)))
+            })?;
+        }
+        if !proxy.holds.is_calm_since(self.started)
+            && tenant.is_some_and(|tenant| proxy.is_held_or_outdated(tenant))
+        {
+            return Ok(Some(Wait::Hold));
+        } else if !pipeline.shares.is_in_force {
+            return Ok(None);
+        }
+        let pool = pipeline.pool_for(tenant)?;
+        self.permit = pipeline.shares.enter(tenant, &pool.name, self.permit.take());
+        let Some(permit) = &self.permit else { return Ok(None) };
+        let Poll::Ready(verdict) = permit.verdict() else {
+            return Ok(Some(Wait::Turn(pool.settings.queue_timeout.0)));
+        };
+        verdict?;
+        if let Some(upload) = self.upload.clone() {
+            permit.transfer(move || upload.is_complete());
+        }
+        Ok(None)
+    }
+
+    pub async fn sit_out(&mut self, wait: Wait) -> Result<(), Refused> {
+        if let (Wait::Turn(limit), Some(permit)) = (wait, &self.permit) {
+            return Ok(permit.wait(limit).await?);
+        }
+        self.flight.take().inspect(|flight| self.proxy.flights.leave(flight));
+        // A request that comes from the queue must not sit on its slot while it is parked.
+        self.permit = None;
+        match &self.route.tenant {
+            Some(tenant) => self.proxy.wait_out_hold(tenant, self.started).await,
+            None => Ok(()),
+        }
+    }
+
+    /// Only a body that the app may still be working on keeps the slot.
+    pub fn downloading(&mut self, headers: &HeaderMap, body: &Download) {
+        let Some(permit) = &self.permit else { return };
+        let kind = headers.get(header::CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..17));
+        let is_event_stream = kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"));
+        if is_event_stream || matches!(body, Download::Whole(_) | Download::Switched(_)) {
+            self.permit = None;
+        } else {
+            permit.transfer(|| false);
+        }
+    }
+}
+
+impl From<Denial> for Refused {
+    fn from(denial: Denial) -> Self {
+        match denial {
+            Denial::PoolBusy => {
+                Refusal::Overloaded.because("the pool's max_queued or queue_timeout is reached")
+            }
+            Denial::PlanReached => {
+                Refusal::RateLimited.saying("This account has too many requests under way.")
+            }
+        }
+    }
+}
