@@ -78,7 +78,7 @@ async fn route(node: &Arc<Node>, request: Request<Incoming>) -> Result<Reply, Pr
         }
         (&Method::GET, ["v1", "overview"]) => {
             authorize(node, &request)?;
-            Ok(overview::get(node))
+            Ok(overview::get(node).await)
         }
         (&Method::GET, ["v1", "explain"]) => {
             authorize(node, &request)?;

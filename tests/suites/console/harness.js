@@ -34,7 +34,7 @@ export class Tenantry {
     node.process = spawn(process.env.TENANTRY, parameters);
     process.once("exit", () => node.process.kill("SIGKILL"));
     for (const stream of [node.process.stdout, node.process.stderr]) stream.on("data", (text) => (node.output += text));
-    node.address = await node.printed(/(?<!admin )listening on (\S+)\n/);
+    node.address = await node.printed(/(?<!admin )listening on (http:\S+)\n/);
     node.admin = await node.printed(/admin listening on (\S+)\n/);
     return node;
   }
@@ -59,9 +59,10 @@ export class Tenantry {
 
 export function inTab(name, work) {
   test(name, async (context) => {
-    const page = await browser.newPage({ viewport: { width: 1200, height: 760 } });
-    context.after(() => page.close());
-    page.setDefaultTimeout(PATIENCE);
+    const profile = await browser.newContext({ viewport: { width: 1200, height: 760 } });
+    context.after(() => profile.close());
+    profile.setDefaultTimeout(PATIENCE);
+    const page = await profile.newPage();
     const [faults, origins] = [[], new Set()];
     page.on("pageerror", (error) => faults.push(error.message));
     page.on("request", (request) => origins.add(new URL(request.url()).origin));
