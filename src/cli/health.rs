@@ -10,13 +10,14 @@ use super::{
     selection::{progress_bar, select},
 };
 use crate::{
-    config::DEFAULT_POOL,
+    config::{Config, DEFAULT_POOL},
     fleet::{
         Console, Fleet,
         health::{self, Check, TenantProbe},
     },
     landlord,
     tenant::{Status, Tenant},
+    tls::{CertificateState, failing_certificates},
     upstream::Upstreams,
 };
 
@@ -53,6 +54,7 @@ pub(super) async fn run(arguments: Arguments, invocation: &Invocation) -> anyhow
     let pools: BTreeSet<_> = tenants.iter().map(|tenant| tenant.upstream().unwrap_or(DEFAULT_POOL)).collect();
     checks.extend(health::upstreams(&upstreams, |name| named.is_empty() || pools.contains(name)).await);
     checks.extend(check_tenants(console.fleet(), &tenants).await);
+    checks.extend(check_certificates(config, &tenants).await);
 
     let failed = checks.iter().filter(|check| !check.ok).count();
     if arguments.json {
@@ -67,6 +69,15 @@ pub(super) async fn run(arguments: Arguments, invocation: &Invocation) -> anyhow
         print(format_args!("{} checks passed, {failed} failed", checks.len() - failed))?;
     }
     Ok(if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+async fn check_certificates(config: &Config, tenants: &[Tenant]) -> Vec<Check> {
+    let failed =
+        |state: CertificateState| Check::new("certificate", &state.domain, Err(anyhow::anyhow!("{state}")));
+    match failing_certificates(config, tenants).await {
+        Ok(failing) => failing.into_iter().map(failed).collect(),
+        Err(error) => vec![Check::new("certificate", "storage", Err(error))],
+    }
 }
 
 async fn check_tenants(fleet: Fleet<'_>, tenants: &[Tenant]) -> Vec<Check> {
