@@ -14,7 +14,7 @@ use serde::Serialize;
 const ROUND: Duration = Duration::from_secs(10);
 const MAX_CANDIDATES: usize = 4096;
 /// With the round under way, these make about a minute.
-const PAST_ROUNDS: usize = 5;
+pub(super) const PAST_ROUNDS: usize = 5;
 /// How many tenants of each ranking a finished round remembers.
 const REMEMBERED: usize = 100;
 
@@ -87,13 +87,14 @@ impl Busiest {
     }
 
     /// Removes the series of deleted tenants, and once a round gives the quietest ones to busier tenants.
-    pub fn review(&mut self, now: Instant, exists: impl Fn(&str) -> bool) {
+    /// Tells whether a round has ended.
+    pub fn review(&mut self, now: Instant, exists: impl Fn(&str) -> bool) -> bool {
         let deleted: Vec<_> = self.holders.keys().filter(|id| !exists(id)).cloned().collect();
         for id in deleted {
             self.evict(&id);
         }
         if now.duration_since(self.round_started) < ROUND {
-            return;
+            return false;
         }
         self.round_started = now;
         self.remember_round();
@@ -112,6 +113,7 @@ impl Busiest {
         for holder in self.holders.values_mut() {
             holder.credit = holder.credit.midpoint(std::mem::take(&mut holder.requests));
         }
+        true
     }
 
     /// The first `count` tenants of each ranking, over about a minute.

@@ -8,13 +8,20 @@ use std::{
 use prometheus::{Histogram, IntCounter, core::Metric};
 use serde::Serialize;
 
+use super::busiest::PAST_ROUNDS;
+
 const STEP: Duration = Duration::from_secs(5);
 const MAX_STEPS: usize = 60;
 
 /// Oldest first.
-pub(super) struct History(VecDeque<Reading>);
+pub(super) struct History {
+    steps: VecDeque<Reading>,
+    /// At the start of each round that the tenants' rankings cover, so that the totals agree with them.
+    rounds: VecDeque<Reading>,
+}
 
 /// The totals since the process started.
+#[derive(Clone)]
 pub(super) struct Reading {
     at: Instant,
     time: SystemTime,
@@ -40,26 +47,31 @@ pub(crate) struct Traffic {
 
 impl History {
     pub fn new(first: Reading) -> Self {
-        Self([first].into())
+        Self { steps: [first.clone()].into(), rounds: [first].into() }
     }
 
     /// Keeps the reading if one is due.
-    pub fn record(&mut self, reading: Reading) {
-        if self.0.back().is_none_or(|last| reading.at.duration_since(last.at) >= STEP) {
-            self.0.push_back(reading);
+    pub fn record(&mut self, reading: Reading, starts_round: bool) {
+        if starts_round {
+            self.rounds.push_back(reading.clone());
         }
-        if self.0.len() > MAX_STEPS + 1 {
-            self.0.pop_front();
+        if self.rounds.len() > PAST_ROUNDS + 1 {
+            self.rounds.pop_front();
+        }
+        if self.steps.back().is_none_or(|last| reading.at.duration_since(last.at) >= STEP) {
+            self.steps.push_back(reading);
+        }
+        if self.steps.len() > MAX_STEPS + 1 {
+            self.steps.pop_front();
         }
     }
 
     pub fn steps(&self) -> Vec<Traffic> {
-        self.0.iter().zip(self.0.iter().skip(1)).map(|(before, after)| after.since(before)).collect()
+        self.steps.iter().zip(self.steps.iter().skip(1)).map(|(before, after)| after.since(before)).collect()
     }
 
     pub fn minute_before(&self, now: &Reading) -> Traffic {
-        let first = self.0.iter().find(|past| now.at.duration_since(past.at) <= Duration::from_mins(1));
-        now.since(first.unwrap_or(now))
+        now.since(self.rounds.front().unwrap_or(now))
     }
 }
 
@@ -136,7 +148,7 @@ mod tests {
             buckets: Vec::new(),
         };
         let mut history = History::new(reading(0));
-        (0..300).for_each(|step| history.record(reading(step)));
+        (0..300).for_each(|step| history.record(reading(step), step % 2 == 0));
         assert_eq!(history.steps().len(), MAX_STEPS);
         let minute = history.minute_before(&reading(300));
         assert_eq!((minute.requests, minute.server_errors), (120, 12));
