@@ -8,9 +8,9 @@ use serde_json::json;
 
 use super::{Invocation, Usage, print};
 use crate::{
-    bootstrap::Chain,
     config::{Config, Period, Preset},
     fleet::{
+        Console, Fleet,
         hold::{self, Quorum},
         relocate::{self, Move, Plan, Wish},
         tenants,
@@ -77,7 +77,10 @@ pub(super) async fn run(command: Command, json: bool, invocation: &Invocation) -
     match command {
         Command::Hold(arguments) => take_hold(arguments, json, &config).await,
         Command::Release { id } => release(&id, json, &config).await,
-        Command::Move(arguments) => move_tenant(arguments, json, &config, invocation).await,
+        Command::Move(arguments) => {
+            let console = Console::start(config, &invocation.extensions)?;
+            move_tenant(arguments, json, console.fleet()).await
+        }
     }
 }
 
@@ -116,19 +119,14 @@ async fn release(id: &str, json: bool, config: &Config) -> anyhow::Result<()> {
     }?)
 }
 
-async fn move_tenant(
-    arguments: MoveArguments,
-    json: bool,
-    config: &Config,
-    invocation: &Invocation,
-) -> anyhow::Result<()> {
+async fn move_tenant(arguments: MoveArguments, json: bool, fleet: Fleet<'_>) -> anyhow::Result<()> {
     let MoveArguments { id, dsn, upstream, lease, nodes, command } = arguments;
+    let Fleet { config, chain, .. } = fleet;
     let target = landlord::require(config)?;
     if config.landlord.as_ref().is_some_and(|landlord| landlord.preset != Preset::Native) {
         let fix = "a move writes only the native landlord: use `tenant hold`, change your table, then `tenant release`";
         return Err(config.error("landlord.preset", fix).into());
     }
-    let chain = Chain::compile(config, &invocation.extensions.bootstrappers)?;
     let (client, id) = (target.connect().await?, id.to_ascii_lowercase());
     let from = Place::of(&client, &id).await?;
     let registry = landlord::load(config).await?;
@@ -147,19 +145,20 @@ async fn move_tenant(
         }
     }
     if plan.is_reached(&from) {
-        let report = json!({ "tenant": id, "moved": false, "nodes": [], "tables": null, "rows": null });
+        let report = json!({ "tenant": id, "moved": false, "nodes": [], "held_seconds": 0, "tables": null, "rows": null });
         return Ok(print(if json { report.to_string() } else { format!("{id} is there already.") })?);
     }
     let (progress, quorum) = (spinner("{spinner} {msg} {bytes} {elapsed}")?, nodes.into());
     let moved =
-        Move { landlord: &target, client: &client, plan, from, lease, quorum, progress }.run().await?;
+        Move { fleet, landlord: &target, client: &client, plan, from, lease, quorum, progress }.run().await?;
+    let held = moved.held.as_secs_f64();
     let (nodes, (tables, rows)) = (moved.nodes, moved.verified.unzip());
     if json {
         return Ok(print(
-            json!({ "tenant": id, "moved": true, "nodes": nodes, "tables": tables, "rows": rows }),
+            json!({ "tenant": id, "moved": true, "nodes": nodes, "held_seconds": held, "tables": tables, "rows": rows }),
         )?);
     }
-    print(format!("{id} has moved, on {}.", named(&nodes)))?;
+    print(format!("{id} has moved, after {held:.1} s on hold on {}.", named(&nodes)))?;
     if let Some((tables, rows)) = moved.verified {
         print(format!(
             "The copy matches (tables: {tables}, rows: {rows}). The old data stays, and refuses writes."

@@ -3,12 +3,10 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
-use tokio::{
-    signal::unix::{SignalKind, signal},
-    time::{sleep, timeout},
-};
+use tokio::time::{sleep, timeout};
 use tokio_postgres::Client;
 
+use super::signals::{ENDING, Signals};
 use crate::landlord::{
     holds::Lease,
     nodes::{self, NodeRow},
@@ -47,13 +45,13 @@ pub(crate) async fn hold(
     nodes
 }
 
-/// Renews the lease while `work` runs. Losing it, SIGINT and SIGTERM all drop the work.
+/// Renews the lease while `work` runs. Losing it drops the work, as does a signal.
 pub(super) async fn keeping<T>(
     lease: &Lease,
     client: &Client,
     work: impl Future<Output = anyhow::Result<T>>,
 ) -> anyhow::Result<T> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut signals = Signals::catch(&ENDING)?.subscribe();
     let renewing = async {
         loop {
             sleep(RENEWAL).await;
@@ -65,8 +63,7 @@ pub(super) async fn keeping<T>(
     tokio::select! {
         done = work => done,
         lost = renewing => lost,
-        _ = interrupt.recv() => bail!("interrupted"),
-        _ = terminate.recv() => bail!("terminated"),
+        _ = signals.next() => bail!("interrupted"),
     }
 }
 

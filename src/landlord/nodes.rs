@@ -33,6 +33,31 @@ pub(crate) struct NodeRow {
     pub holding: Vec<i64>,
 }
 
+/// What a node's connection may do about holds.
+#[derive(Clone, Copy)]
+pub(crate) enum Access {
+    Full,
+    ReadOnly,
+    Denied,
+    NotSetUp,
+}
+
+impl Access {
+    /// Why a node cannot register, and what to do about it.
+    pub fn hindrance(self) -> Option<&'static str> {
+        match self {
+            Self::Full => None,
+            Self::ReadOnly => {
+                Some("its landlord is a standby, or its role has default_transaction_read_only")
+            }
+            Self::Denied => {
+                Some("its role needs USAGE on the schema `tenantry` and EXECUTE on its functions")
+            }
+            Self::NotSetUp => Some("the landlord has no tables for that: run `tenantry landlord setup`"),
+        }
+    }
+}
+
 impl NodeRow {
     pub fn is_silent(&self) -> bool {
         self.silent_seconds >= SILENT_SECONDS
@@ -74,6 +99,21 @@ pub(crate) async fn unregistered(client: &Client) -> anyhow::Result<Vec<String>>
 /// A node that reads a standby leaves no trace on the primary.
 pub(crate) async fn has_standbys(client: &Client) -> anyhow::Result<bool> {
     Ok(client.query_typed_one("SELECT EXISTS (SELECT FROM pg_stat_replication)", &[]).await?.try_get(0)?)
+}
+
+pub(crate) async fn access(client: &Client) -> anyhow::Result<Access> {
+    let query = "
+        SELECT bool_and(has_schema_privilege(n.oid, 'USAGE') AND has_function_privilege(p.oid, 'EXECUTE')),
+            current_setting('transaction_read_only')::boolean
+        FROM pg_proc p JOIN pg_namespace n ON n.oid = pronamespace
+        WHERE nspname = 'tenantry' AND proname IN ('heartbeat', 'current_holds', 'nodes_on', 'sign_off')";
+    let row = client.query_typed_one(query, &[]).await?;
+    Ok(match (row.try_get(0)?, row.try_get(1)?) {
+        (None, _) => Access::NotSetUp,
+        (Some(false), _) => Access::Denied,
+        (Some(true), true) => Access::ReadOnly,
+        (Some(true), false) => Access::Full,
+    })
 }
 
 /// Registers the node or renews its row, and ends the holds that have run out.

@@ -283,11 +283,29 @@ fn a_landlord_without_the_tables_serves_and_holds_nothing_until_it_is_set_up() {
     );
     let node = project.serve();
     assert_eq!(node.get(ACME, "/").outcome(), "acme");
+    node.await_output("run `tenantry landlord setup`");
     project.run(&["tenant", "hold", "acme"]).fails(1, "tenantry landlord setup");
     project.run(&["tenant", "move", "acme", "--upstream", "default"]).fails(1, "tenantry landlord setup");
     project.run(&["landlord", "setup"]).ok();
     node.await_output("registered as node");
     project.run(&["tenant", "hold", "acme"]).ok();
+}
+
+#[test]
+fn an_apps_own_table_is_read_before_a_release_however_long_that_takes() {
+    let landlord = Database::new();
+    landlord
+        .sql("CREATE TABLE sites AS SELECT 'acme' AS id, 'postgres://old.test/acme' AS dsn, 0.0 AS delay");
+    let query = "landlord.query = 'SELECT id, dsn FROM sites, LATERAL pg_sleep(delay)'";
+    let project = Project::new(&format!("{query}\n{DATABASES}")).with_landlord(&landlord);
+    let node = project.serve();
+    project.run(&["tenant", "move", "acme", "--upstream", "default"]).fails(2, "only the native landlord");
+    project.run(&["tenant", "hold", "acme"]).ok();
+    let mut client = send(&node, ACME);
+    await_parked(&node, 1);
+    landlord.sql("UPDATE sites SET dsn = 'postgres://new.test/acme', delay = 3.2");
+    project.run(&["tenant", "release", "acme"]).ok();
+    assert_eq!(client.reply().seen().header("x-tenant-db-dsn"), Some("postgres://new.test/acme"));
 }
 
 #[test]

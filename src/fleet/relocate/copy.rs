@@ -11,17 +11,23 @@ use super::{
     scope::{ANYTHING, Scope, TABLES},
     tools::{Endpoint, complaint},
 };
-use crate::landlord::postgres::sql_state;
+use crate::{
+    fleet::{Fleet, provision},
+    landlord::postgres::sql_state,
+    tenant::Tenant,
+};
 
 pub(super) struct PostgresCopy {
     pub old: Endpoint,
     pub new: Endpoint,
     pub scope: Scope,
+    /// The tenant with its new DSN.
+    pub arrived: Tenant,
 }
 
 impl PostgresCopy {
     /// Does what can be done before the hold, and finds what would fail under it.
-    pub async fn prepare(&self) -> anyhow::Result<()> {
+    pub async fn prepare(&self, fleet: Fleet<'_>) -> anyhow::Result<()> {
         for (program, endpoint) in [("pg_dump", &self.old), ("pg_restore", &self.new)] {
             endpoint.check_tool(program).await?;
         }
@@ -31,12 +37,7 @@ impl PostgresCopy {
             tables.iter().all(|table| table.name != "tenantry.holds"),
             "the tenant's database is also the landlord, which a fence would stop"
         );
-        let new = match self.new.target.connect().await {
-            Err(error) if sql_state(&error) == Some(&SqlState::INVALID_CATALOG_NAME) => {
-                self.create(&old).await.context("cannot create the new database: create it empty yourself")?
-            }
-            connected => connected?,
-        };
+        let new = self.connect_or_create(&old, fleet).await?;
         ensure!(
             fingerprint(&old).await? != fingerprint(&new).await?,
             "--dsn is another name for the tenant's present database: use `tenantry tenant update`"
@@ -47,13 +48,14 @@ impl PostgresCopy {
                 found.name
             );
         }
-        match &self.scope {
-            Scope::Database => copy_settings(&old, &new).await.context("cannot copy the database's settings"),
-            // The dump creates it. Without CASCADE, only an empty one goes.
-            Scope::Schema(name) => {
-                Ok(new.batch_execute(&format!("DROP SCHEMA IF EXISTS {}", quoted(name))).await?)
-            }
+        let (was, is) = (locale(&old).await?, locale(&new).await?);
+        if was != is {
+            log::warn!("the new database has {is}, the old one {was}: text may sort differently");
         }
+        if self.scope.schema().is_none() {
+            copy_settings(&old, &new).await.context("cannot copy the database's settings")?;
+        }
+        Ok(())
     }
 
     /// The restore is one transaction, so a copy that fails leaves the new database empty.
@@ -63,6 +65,10 @@ impl PostgresCopy {
         dump.args(self.scope.schema().map(|name| format!("--schema={}", quoted(name))));
         let mut restore = self.new.tool("pg_restore");
         restore.args(["--single-transaction", "--no-owner", "--no-tablespaces"]);
+        // Naming the schema makes pg_restore leave out its creation.
+        if self.scope.exists(&self.new.target.connect().await?).await? {
+            restore.args(self.scope.schema().map(|name| format!("--schema={name}")));
+        }
         let mut dump = dump.stdout(Stdio::piped()).spawn().context("cannot run pg_dump")?;
         let mut restore = restore.stdin(Stdio::piped()).spawn().context("cannot run pg_restore")?;
 
@@ -90,18 +96,46 @@ impl PostgresCopy {
         Ok(())
     }
 
-    /// With the old one's encoding and locale, and closed to other roles if the old one is.
+    /// Where `[provision]` has privileged logins, they make the place as they would a new tenant's.
+    async fn connect_or_create(&self, old: &Client, fleet: Fleet<'_>) -> anyhow::Result<Client> {
+        let connected = self.new.target.connect().await;
+        let state = connected.as_ref().err().and_then(sql_state);
+        let lacks_database = state == Some(&SqlState::INVALID_CATALOG_NAME);
+        if fleet.config.provision.servers.is_empty() {
+            if lacks_database {
+                return self
+                    .create(old)
+                    .await
+                    .context("cannot create the new database: create it empty yourself");
+            }
+            return connected;
+        }
+        let is_missing = match &connected {
+            Ok(new) => !self.scope.exists(new).await?,
+            // Provisioning sets the password of a role that exists, which must not be the one in use.
+            Err(_) => lacks_database || (state.is_some() && !self.new.is_same_login(&self.old)),
+        };
+        if !is_missing {
+            return connected;
+        }
+        provision::create_empty(fleet, &self.arrived).await?;
+        self.new.target.connect().await
+    }
+
+    /// With the old one's encoding, locale and comment, and closed to other roles if the old one is.
     async fn create(&self, old: &Client) -> anyhow::Result<Client> {
         let query = "
             SELECT format('CREATE DATABASE %I TEMPLATE template0 ENCODING %L LC_COLLATE %L LC_CTYPE %L',
                     $1, pg_encoding_to_char(encoding), datcollate, datctype)
                 || CASE WHEN to_jsonb(d) ->> 'datlocprovider' = 'i' THEN format(' LOCALE_PROVIDER icu ICU_LOCALE %L',
                     coalesce(to_jsonb(d) ->> 'datlocale', to_jsonb(d) ->> 'daticulocale')) ELSE '' END,
-                has_database_privilege('public', oid, 'CONNECT')
+                has_database_privilege('public', oid, 'CONNECT'),
+                format('COMMENT ON DATABASE %I IS %L', $1, shobj_description(oid, 'pg_database'))
             FROM pg_database d WHERE datname = current_database()";
         let row = old.query_typed_one(query, &[(&self.new.name, Type::TEXT)]).await?;
         let server = self.new.server.connect().await?;
         server.batch_execute(row.try_get(0)?).await?;
+        server.batch_execute(row.try_get(2)?).await?;
         if !row.try_get::<_, bool>(1)? {
             server
                 .batch_execute(&format!("REVOKE ALL ON DATABASE {} FROM PUBLIC", quoted(&self.new.name)))
@@ -109,6 +143,13 @@ impl PostgresCopy {
         }
         self.new.target.connect().await
     }
+}
+
+async fn locale(client: &Client) -> anyhow::Result<String> {
+    let query =
+        "SELECT format('the encoding %s and the collation %s', pg_encoding_to_char(encoding), datcollate)
+                 FROM pg_database WHERE datname = current_database()";
+    Ok(client.query_typed_one(query, &[]).await?.try_get(0)?)
 }
 
 /// Tells one database from all others, by whatever name it is reached.

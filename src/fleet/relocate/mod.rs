@@ -7,7 +7,10 @@ mod scope;
 mod tools;
 mod verify;
 
-use std::{path::Path, time::Duration};
+use std::{
+    path::Path,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, anyhow};
 use indicatif::ProgressBar;
@@ -16,7 +19,10 @@ use tokio_postgres::Client;
 
 pub(crate) use self::plan::{Plan, Wish};
 use self::{fence::Fence, plan::Method};
-use super::hold::{self, Quorum};
+use super::{
+    Fleet,
+    hold::{self, Quorum},
+};
 use crate::{
     bootstrap::Database,
     landlord::{
@@ -30,6 +36,7 @@ use crate::{
 const PATIENCE: Duration = Duration::from_secs(10);
 
 pub(crate) struct Move<'a> {
+    pub fleet: Fleet<'a>,
     pub landlord: &'a Target,
     pub client: &'a Client,
     pub plan: Plan,
@@ -42,6 +49,8 @@ pub(crate) struct Move<'a> {
 
 pub(crate) struct Moved {
     pub nodes: Vec<String>,
+    /// From taking the hold to the switch.
+    pub held: Duration,
     /// The tables and rows that the built-in copy compared.
     pub verified: Option<(usize, i64)>,
 }
@@ -51,16 +60,17 @@ impl Move<'_> {
         self.quorum.check(self.client).await?;
         if let Method::Postgres(copy) = &self.plan.method {
             self.step("preparing the new database");
-            copy.prepare().await?;
+            copy.prepare(self.fleet).await?;
         }
         self.step("holding");
+        let began = Instant::now();
         let mover = format!("{:016x}", fastrand::u64(..));
         let mut lease = Lease::take(self.client, &self.plan.tenant, Some(mover.clone()), self.lease).await?;
-        let (report, mut fence) = match hold::keeping(&lease, self.client, Box::pin(self.copy(&lease))).await
-        {
-            Ok(copied) => copied,
-            Err(error) => return Err(self.give_up(&lease, error).await),
-        };
+        let (mut report, mut fence) =
+            match hold::keeping(&lease, self.client, Box::pin(self.copy(&lease))).await {
+                Ok(copied) => copied,
+                Err(error) => return Err(self.give_up(&lease, error).await),
+            };
 
         self.step("switching");
         let switched = timeout(self.lease / 2, self.switch(&lease, &mover, fence.as_mut())).await;
@@ -76,6 +86,10 @@ impl Move<'_> {
                 }
                 return Err(self.give_up(&lease, error).await);
             }
+        }
+        report.held = began.elapsed();
+        if report.held > self.fleet.config.hold.max_wait.0 {
+            log::warn!("the hold outlasted hold.max_wait, so some requests may have got hold_timeout");
         }
         if let Some(fence) = fence {
             timeout(PATIENCE, fence.make_permanent(&mover))
@@ -100,7 +114,7 @@ impl Move<'_> {
             Method::Command(command) => {
                 self.step("running the command");
                 self.progress.finish_and_clear();
-                command.run(&self.plan.tenant).await?;
+                command.run(&self.plan.tenant, self.fleet.config).await?;
                 (None, None)
             }
             Method::Postgres(copy) => {
@@ -121,7 +135,7 @@ impl Move<'_> {
         };
         // A node may have joined meanwhile.
         let nodes = self.quorum.until_quiet(self.client, lease).await?;
-        Ok((Moved { nodes, verified: totals }, fence))
+        Ok((Moved { nodes, held: Duration::ZERO, verified: totals }, fence))
     }
 
     /// The fence stands for half a lease: longer than the switch may take, and less long than the hold.

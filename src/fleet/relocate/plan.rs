@@ -107,6 +107,7 @@ fn built_in(
         old: Endpoint::new(old, &folder).context("the tenant's present DSN")?,
         new: Endpoint::new(new, &folder).context("--dsn")?,
         scope,
+        arrived: with_dsn(tenant, Some(new)),
     })
 }
 

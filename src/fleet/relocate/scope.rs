@@ -31,6 +31,11 @@ impl Scope {
         }
     }
 
+    pub async fn exists(&self, client: &Client) -> anyhow::Result<bool> {
+        let query = "SELECT $1 IS NULL OR EXISTS (SELECT FROM pg_namespace WHERE nspname = $1)";
+        Ok(client.query_typed_one(query, &[(&self.schema(), Type::TEXT)]).await?.try_get(0)?)
+    }
+
     /// Leaves out what belongs to an extension, as `pg_dump` does.
     pub async fn relations(&self, client: &Client, kinds: &str) -> anyhow::Result<Vec<Relation>> {
         let query = "

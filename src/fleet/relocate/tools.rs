@@ -12,6 +12,8 @@ use tokio::process::Command;
 
 use super::plan::location;
 use crate::{
+    config::Config,
+    fleet::{Place, command},
     landlord::postgres::{IGNORED, Target},
     tenant::UrlParts,
 };
@@ -64,6 +66,11 @@ impl Endpoint {
         })
     }
 
+    pub fn is_same_login(&self, other: &Self) -> bool {
+        let login = |url| Place::at(url).ok().map(|place| (place.server(), place.user));
+        login(&self.url) == login(&other.url)
+    }
+
     pub async fn check_tool(&self, program: &str) -> anyhow::Result<()> {
         let output = Command::new(program).arg("--version").current_dir(&self.folder).output().await;
         let fix =
@@ -89,10 +96,9 @@ pub(super) fn complaint(program: &str, output: &Output) -> Option<String> {
 }
 
 impl UserCommand {
-    pub async fn run(&self, tenant: &str) -> anyhow::Result<()> {
-        let (program, arguments) = self.words.split_first().context("the command is empty")?;
-        let mut command = Command::new(program);
-        command.args(arguments).env("TENANT_ID", tenant);
+    pub async fn run(&self, tenant: &str, config: &Config) -> anyhow::Result<()> {
+        let program = self.words.first().context("the command is empty")?;
+        let mut command = command::prepare(config, &self.words, std::iter::once(("x-tenant-id", tenant)));
         command.envs(self.old.iter().map(|dsn| ("TENANT_OLD_DSN", dsn)));
         command.envs(self.new.iter().map(|dsn| ("TENANT_NEW_DSN", dsn)));
         // Standard output is kept for the report.

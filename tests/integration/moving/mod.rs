@@ -5,7 +5,7 @@ mod scene;
 
 use self::scene::{PASSWORD, Scene};
 use crate::{
-    harness::{App, Cluster, Database, Project, Ran, Session},
+    harness::{App, Cluster, Database, Project, Ran, Session, postgres_binary},
     holding::{ACME, GLOBEX, await_parked},
 };
 
@@ -84,6 +84,38 @@ fn under_the_schema_driver_only_the_tenants_schema_is_copied_and_fenced() {
     assert_eq!(scene.new.sql("SELECT schemaname FROM pg_tables WHERE tablename = 'notes'"), ["tenant_acme"]);
     assert!(app.try_sql("DELETE FROM tenant_acme.notes").is_err());
     app.sql("DELETE FROM tenant_acme2.notes; DELETE FROM public.notes");
+}
+
+#[test]
+fn a_provisioned_tenant_gets_its_role_and_place_on_the_new_server_and_can_be_dropped_there() {
+    let server = Cluster::new();
+    for driver in ["database", "schema"] {
+        let (landlord, here) = (Database::new(), Database::new());
+        let (there, id) = (server.database(), &landlord.name);
+        let (old, new) =
+            if driver == "schema" { (&*here.name, &*there.name) } else { ("own_{id}", "arrived") };
+        let config = format!(
+            "bootstrappers = [{{ type = 'database', driver = '{driver}', dsn = 'postgres://own_{{id}}@127.0.0.1:{}/{old}' }}]
+             provision = {{ role = true, servers = ['{}', '{}'] }}
+             migrate.directory = 'migrations'",
+            here.port, here.url, there.url
+        );
+        let project = Project::new(&config);
+        project.write("migrations/001_notes.sql", "CREATE TABLE notes AS SELECT 'kept' AS text");
+        let project = project.with_landlord(&landlord);
+        project.run(&["tenant", "create", id, "--provision"]).ok();
+        let node = project.serve();
+
+        let dsn = format!("postgres://own_{id}:fresh@127.0.0.1:{}/{new}", server.port);
+        let mut mover = project.command(&["tenant", "move", id, "--dsn", &dsn]);
+        Ran::from(mover.env("PATH", postgres_binary("")).output().unwrap()).ok();
+        let seen = node.get(&format!("{id}.example.test"), "/").seen();
+        let given = seen.header("x-tenant-db-dsn").unwrap();
+        assert!(given.starts_with(&dsn), "{given}");
+        assert_eq!(Session::open(given).sql("SELECT text FROM notes"), ["kept"]);
+        project.run(&["migrate"]).ok();
+        project.run(&["tenant", "delete", id, "--drop-data", "--confirm", id]).ok();
+    }
 }
 
 #[test]
