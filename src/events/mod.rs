@@ -1,26 +1,31 @@
 //! Lifecycle events, and the bounded channels that carry them to sinks.
 
+mod certificate;
 mod event;
 mod sink;
 mod tap;
+mod webhook;
 
 use std::{sync::Arc, time::Instant};
 
 use http::HeaderValue;
 use prometheus::IntCounter;
 
-pub(crate) use self::tap::Follower;
+pub(crate) use self::{certificate::CertificateNews, tap::Follower};
 pub use self::{event::Event, sink::Listener};
-use self::{event::Kind, sink::Sink, tap::Tap};
+use self::{
+    event::Kind,
+    sink::{Channel, Sink},
+    tap::Tap,
+};
 use crate::{
     config::{Config, ConfigError, Factories},
-    telemetry::Queue,
     tenant::Tenant,
 };
 
 /// Each sink has a channel and a thread of its own, so that a slow one costs only itself.
 pub(crate) struct Events {
-    channels: Vec<Queue<Event>>,
+    channels: Vec<Channel>,
     dropped: IntCounter,
     tap: Arc<Tap>,
 }
@@ -96,8 +101,8 @@ impl Events {
             self.tap.offer(tenant, &events);
         }
         for channel in &self.channels {
-            if !channel.offer(&events) {
-                self.dropped.inc_by(N as u64);
+            if let Err(lost) = channel.offer(&events) {
+                self.dropped.inc_by(lost as u64);
             }
         }
     }

@@ -1,5 +1,6 @@
-//! A request's whole life: identify, resolve, boot, forward, clear.
+//! A request's whole life: identify, resolve, admit, boot, forward, clear.
 
+mod admit;
 mod body;
 mod caching;
 mod errand;
@@ -41,6 +42,7 @@ use crate::{
     admission::hold::Holds,
     registry::Registry,
     telemetry::{Metrics, Tally},
+    tls::Acme,
     upstream::{self, Download, Outgoing, Pool, Upload},
 };
 
@@ -53,6 +55,7 @@ pub(crate) struct Proxy {
     pub tally: Tally,
     pub flights: Flights,
     pub holds: Arc<Holds>,
+    pub acme: Option<Arc<Acme>>,
 }
 
 /// What a request gets, short of a refusal.
@@ -60,6 +63,8 @@ enum Reply {
     App(Response<Download>, Option<Tunnel>),
     /// A redirect of the proxy's own.
     Own(Response<()>),
+    /// The answer to an HTTP-01 challenge.
+    Challenge(String),
 }
 
 impl Proxy {
@@ -71,6 +76,7 @@ impl Proxy {
         let mut pipeline = self.pipeline.load_full();
         let (head, body) = request.into_parts();
         let mut visit = Visit::begin(self, peer, &head, Upload::new(body));
+        visit.span = pipeline.tracer.as_ref().map(|tracer| Box::new(tracer.begin(&head.headers)));
         let result = serve(&mut pipeline, &mut visit, head).await;
         visit.respond(&pipeline, result)
     }
@@ -81,6 +87,12 @@ async fn serve(pipeline: &mut Arc<Pipeline>, visit: &mut Visit, mut head: Parts)
     let caller = routing.identify(&head, &visit.peer)?;
     visit.identified(&caller);
     pipeline.check_limits(&visit.peer, visit.upload.as_ref())?;
+    if let Some(acme) = &visit.proxy.acme
+        && let Some(token) = Acme::http_token(head.uri.path()).filter(|_| head.method == http::Method::GET)
+        && let Some(answer) = Box::pin(acme.http_answer(&caller.authority.host(), token)).await
+    {
+        return Ok(Reply::Challenge(answer));
+    }
     if let Some(redirect) = pipeline.redirect_to_https(&head, &caller) {
         return Ok(Reply::Own(redirect));
     }
@@ -96,6 +108,11 @@ async fn serve(pipeline: &mut Arc<Pipeline>, visit: &mut Visit, mut head: Parts)
         return parking::start_over(pipeline, visit, head).await;
     }
     let pool = pipeline.pool_for(visit.route.tenant.as_ref())?;
+    if pipeline.shares.is_in_force
+        && let Some(limit) = visit.admit(pipeline, pool)?
+    {
+        return admit::serve_in_turn(limit, pipeline, visit, head).await;
+    }
 
     let booted = routing.boot(&head, &caller, &visit.route).await?;
     let context = visit.booted(booted, pipeline);
@@ -103,6 +120,7 @@ async fn serve(pipeline: &mut Arc<Pipeline>, visit: &mut Visit, mut head: Parts)
     let tunnel = Tunnel::requested(&mut head, visit.upload.is_some());
     routing.prepare(&mut head, &caller, &visit.route, context)?;
     head.headers.insert(forwarding::REQUEST_ID, visit.request_id.clone());
+    visit.span.iter().for_each(|span| span.pass_on(&mut head.headers));
     if tunnel.is_some() {
         Tunnel::offer(&mut head.headers);
     }

@@ -27,6 +27,8 @@ pub(super) fn start_over<'a>(
 ) -> BoxFuture<'a, Result<Reply, Refused>> {
     Box::pin(async move {
         visit.flight.take().inspect(|flight| visit.proxy.flights.leave(flight));
+        // A request that comes from the queue must not sit on its slot while it is parked.
+        visit.permit = None;
         if let Some(tenant) = &visit.route.tenant {
             visit.proxy.wait_out_hold(tenant, visit.started).await?;
         }

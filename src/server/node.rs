@@ -50,7 +50,7 @@ impl Node {
         metrics.config_valid.set(1);
         Feed::compile(&config)?;
         let pipeline = Pipeline::compile(&config, &extensions, &metrics, workers, None)?;
-        let tls = Tls::new()?;
+        let tls = Tls::new()?.with_acme(&config, &registry, &metrics)?;
         tls.install(tls.load(&config)?);
         pipeline.upstreams.start().await;
         let pipeline = Arc::new(ArcSwap::from_pointee(pipeline));
@@ -63,6 +63,7 @@ impl Node {
             tally: metrics.tally(),
             flights: Flights::default(),
             holds: holds.clone(),
+            acme: tls.acme.clone(),
         };
         Ok(Arc::new(Self {
             proxies: (0..workers).map(proxy).map(Arc::new).collect(),
@@ -89,6 +90,13 @@ impl Node {
             feed.start(&self.first_config, self.registry.clone(), &self.metrics, announce).await?;
         } else {
             landlord::load_embedded(&self.first_config, &self.registry);
+        }
+        if let Some(acme) = &self.tls.acme {
+            let node = self.clone();
+            acme.start(self.draining.clone(), move |tenant, news| {
+                node.pipeline().events.certificate(tenant, news);
+            })
+            .await?;
         }
         let node = self.clone();
         std::thread::Builder::new().name("upkeep".into()).spawn(move || {
@@ -139,6 +147,7 @@ impl Node {
     }
 
     pub(super) fn announce(&self, changes: &[Change]) {
+        self.tls.acme.iter().for_each(|acme| acme.tenants_changed(changes));
         let pipeline = self.pipeline();
         for change in changes {
             pipeline.events.tenant_changed(change.before.as_ref(), change.after.as_ref());
