@@ -28,7 +28,7 @@ pub(super) fn start_over<'a>(
     Box::pin(async move {
         visit.flight.take().inspect(|flight| visit.proxy.flights.leave(flight));
         // A request that comes from the queue must not sit on its slot while it is parked.
-        visit.permit = None;
+        (visit.permit, visit.was_parked) = (None, true);
         if let Some(tenant) = &visit.route.tenant {
             visit.proxy.wait_out_hold(tenant, visit.started).await?;
         }

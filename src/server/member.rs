@@ -139,8 +139,8 @@ impl Member {
             if let Some(held) = self.held.get_mut(tenant) {
                 (held.id, held.awaited_read) = (*id, None);
             } else {
-                log::info!("holding tenant {tenant}");
                 node.holds.shut(tenant);
+                log::info!("holding tenant {tenant}");
                 self.held.insert(tenant.clone(), Held { id: *id, is_quiet: false, awaited_read: None });
             }
         }

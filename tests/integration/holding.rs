@@ -212,6 +212,41 @@ fn parking_is_bounded_in_count_and_time_and_a_client_that_leaves_frees_its_place
 }
 
 #[test]
+fn a_queued_request_is_parked_in_its_turn_and_neither_keeps_its_slot_nor_pays_twice() {
+    let turn = Arc::new(Barrier::new(2));
+    let apps_turn = turn.clone();
+    let app = App::raw(move |mut client| {
+        if client.head().unwrap().line.contains("/slow") {
+            apps_turn.wait();
+            apps_turn.wait();
+        }
+        client.write("HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n").ends();
+    });
+    let config = "upstreams.default = { max_in_flight = 1, queue_timeout = '1m' }
+                  plans.small = { rate = '1/h', burst = 1 }";
+    let (project, landlord) = project(app, config);
+    landlord.sql("UPDATE tenantry.tenants SET plan = 'small' WHERE id = 'acme'");
+    let node = project.serve();
+    let mut slow = node.connect();
+    slow.write(format!("GET /slow HTTP/1.1\r\nHost: {GLOBEX}\r\n\r\n"));
+    turn.wait();
+    let mut queued = send(&node, ACME);
+    wait_until("it is queued", || node.metric("tenantry_requests_in_flight") == Some(2));
+    let hold = Running::start(project.command(&["tenant", "hold", "acme"]));
+    node.await_output("holding tenant acme");
+    let mut later = send(&node, ACME);
+    await_parked(&node, 1);
+    turn.wait();
+    hold.finish().ok();
+    await_parked(&node, 2);
+    assert_eq!(node.get(GLOBEX, "/").status, 204);
+
+    project.run(&["tenant", "release", "acme"]).ok();
+    assert_eq!((queued.reply().status, later.reply().status), (204, 204));
+    assert_eq!(node.get(ACME, "/").status, 429);
+}
+
+#[test]
 fn a_hold_runs_out() {
     let (project, landlord) = project(App::echo(), "");
     let node = project.serve();

@@ -91,7 +91,11 @@ impl PostgresCopy {
         // The first requests would otherwise be planned without statistics.
         let new = self.new.target.connect().await?;
         for table in self.scope.relations(&new, TABLES).await? {
-            new.batch_execute(&format!("ANALYZE {}", table.name)).await?;
+            new.batch_execute(&format!(
+                "BEGIN; SET LOCAL statement_timeout = 0; ANALYZE {}; COMMIT",
+                table.name
+            ))
+            .await?;
         }
         Ok(())
     }

@@ -114,7 +114,7 @@ fn a_provisioned_tenant_gets_its_role_and_place_on_the_new_server_and_can_be_dro
         assert!(given.starts_with(&dsn), "{given}");
         assert_eq!(Session::open(given).sql("SELECT text FROM notes"), ["kept"]);
         project.run(&["migrate"]).ok();
-        project.run(&["tenant", "delete", id, "--drop-data", "--confirm", id]).ok();
+        project.run(&["tenant", "delete", id, "--drop-data", "--yes"]).ok();
     }
 }
 
