@@ -35,6 +35,7 @@ pub(super) struct Visit {
     pub upload: Option<Upload>,
     pub lease: Option<Lease>,
     pub permit: Option<Permit>,
+    pub has_paid: bool,
     pub bytes: u64,
     /// Whether the response's last byte has been handed over.
     pub is_answered: bool,
@@ -65,6 +66,7 @@ impl Visit {
             route: Route::default(),
             lease: None,
             permit: None,
+            has_paid: false,
             bytes: 0,
             is_answered: false,
             patience: (Duration::ZERO, Duration::ZERO),
@@ -141,9 +143,9 @@ impl Visit {
                 }
                 (head, body, tunnel)
             }
-            Ok(Reply::Own(response)) => (response.into_parts().0, Download::Whole(Bytes::new()), None),
-            Ok(Reply::Challenge(answer)) => {
-                (Response::new(()).into_parts().0, Download::Whole(answer.into()), None)
+            Ok(Reply::Own(response)) => {
+                let (head, body) = response.into_parts();
+                (head, Download::Whole(body), None)
             }
             Err(refused) => {
                 let is_browser = self
