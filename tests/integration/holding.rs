@@ -223,7 +223,7 @@ fn a_queued_request_is_parked_in_its_turn_and_neither_keeps_its_slot_nor_pays_tw
         client.write("HTTP/1.1 204 No Content\r\nConnection: close\r\n\r\n").ends();
     });
     let config = "upstreams.default = { max_in_flight = 1, queue_timeout = '1m' }
-                  plans.small = { rate = '1/h', burst = 1 }";
+                  plans.small = { rate = '1/h', burst = 2 }";
     let (project, landlord) = project(app, config);
     landlord.sql("UPDATE tenantry.tenants SET plan = 'small' WHERE id = 'acme'");
     let node = project.serve();
