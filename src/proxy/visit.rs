@@ -35,6 +35,7 @@ pub(super) struct Visit {
     pub upload: Option<Upload>,
     pub lease: Option<Lease>,
     pub permit: Option<Permit>,
+    pub has_paid: bool,
     pub bytes: u64,
     /// Whether the response's last byte has been handed over.
     pub is_answered: bool,
@@ -65,6 +66,7 @@ impl Visit {
             route: Route::default(),
             lease: None,
             permit: None,
+            has_paid: false,
             bytes: 0,
             is_answered: false,
             patience: (Duration::ZERO, Duration::ZERO),

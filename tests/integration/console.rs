@@ -172,6 +172,24 @@ fn the_overview_shows_what_is_down() {
 }
 
 #[test]
+fn the_overview_lists_the_nodes_and_marks_a_silent_one() {
+    let database = Database::new();
+    let project = Project::new("").with_landlord(&database);
+    let [proxy, killed] = [(); 2].map(|()| project.serve());
+    let mut expected = [(proxy.address.port(), true), (killed.address.port(), false)];
+    expected.sort_unstable_by_key(|(port, _)| port.to_string());
+    wait_until("both have registered", || database.sql("SELECT count(*) FROM tenantry.nodes") == ["2"]);
+    drop(killed);
+    database.sql("UPDATE tenantry.nodes SET seen_at = now() - interval '1 minute'");
+    let state = |node: &Value| {
+        Some((node["name"].as_str()?.rsplit(':').next()?.parse::<u16>().ok()?, node["up"].as_bool()?))
+    };
+    overview_once(&proxy, "only the killed node is silent", |overview| {
+        overview["nodes"].as_array().is_some_and(|nodes| nodes.iter().map(state).eq(expected.map(Some)))
+    });
+}
+
+#[test]
 fn the_landlords_changes_are_streamed() {
     let database = Database::new();
     let proxy = Project::new("").with_landlord(&database).serve();
