@@ -2,7 +2,6 @@
 
 use std::time::SystemTime;
 
-use serde::Serialize;
 use tokio_postgres::{Client, types::Type};
 
 use super::postgres::advise;
@@ -20,16 +19,13 @@ pub(crate) struct Identity {
     pub pid: i32,
 }
 
-#[derive(Serialize)]
 pub(crate) struct NodeRow {
     pub name: String,
     pub version: String,
     pub started_at: String,
     pub seen_at: String,
     pub silent_seconds: u64,
-    #[serde(skip)]
     pub id: String,
-    #[serde(skip)]
     pub holding: Vec<i64>,
 }
 
