@@ -1,6 +1,7 @@
 //! The running process: listeners, workers, reload, takeover and drain.
 
 mod activity;
+mod attendance;
 mod connection;
 mod identity;
 mod listeners;
