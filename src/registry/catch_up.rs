@@ -40,6 +40,15 @@ impl CatchUp {
         matches!(tokio::time::timeout(PATIENCE, settled).await, Ok(Ok(rounds)) if rounds.succeeded >= ticket)
     }
 
+    /// The first read that starts after this call, for a caller with more patience than a request.
+    pub fn next_round(&self) -> u64 {
+        self.rounds.borrow().started + 1
+    }
+
+    pub fn has_passed(&self, round: u64) -> bool {
+        self.rounds.borrow().succeeded >= round
+    }
+
     pub fn is_up(&self) -> bool {
         let rounds = self.rounds.borrow();
         !rounds.followed || (rounds.succeeded > 0 && !rounds.failing)

@@ -80,3 +80,16 @@ fn listen_url_brings_notifications_past_the_pooler() {
         proxy.await_outcome("acme.test", id);
     }
 }
+
+#[test]
+#[ignore = "needs PgBouncer: tests/run pgbouncer"]
+fn holds_and_moves_work_through_the_pooler() {
+    let database = Database::new();
+    let pooler = Pooler::before(&database);
+    let project = native(&database, &format!("landlord.url = '{}'", pooler.url));
+    let nodes = [project.serve(), project.serve()];
+    project.run(&["tenant", "hold", "acme"]).ok();
+    assert_eq!(nodes[1].metric("tenantry_tenants_held"), Some(1));
+    project.run(&["tenant", "move", "acme", "--upstream", "default"]).ok();
+    assert_eq!(outcome(&nodes[1], "acme.example.test"), "acme");
+}
