@@ -116,8 +116,8 @@ impl Metrics {
         for counts in self.tallies.lock().iter() {
             self.merge(&mut counts.lock());
         }
-        self.busiest.lock().review(Instant::now(), tenant_exists);
-        self.history.lock().record(Reading::take(&self.requests, &self.duration));
+        let starts_round = self.busiest.lock().review(Instant::now(), tenant_exists);
+        self.history.lock().record(Reading::take(&self.requests, &self.duration), starts_round);
     }
 
     /// The last minute as a whole, and the last minutes step by step.
