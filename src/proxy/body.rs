@@ -14,18 +14,19 @@ use crate::{config::BoxError, upstream::Download};
 pub(crate) struct ResponseBody {
     source: Download,
     visit: Option<Box<Visit>>,
+    failure: Option<BoxError>,
 }
 
 impl ResponseBody {
     pub(super) fn new(mut source: Download, mut visit: Box<Visit>) -> Self {
         visit.peer.conduit.iter().for_each(|conduit| source.use_conduit(conduit));
         visit.note_progress(source.is_end_stream());
-        Self { source, visit: Some(visit) }
+        Self { source, visit: Some(visit), failure: None }
     }
 
     /// The body of a 101, whose guard has gone to the tunnel.
     pub(super) fn none() -> Self {
-        Self { source: Download::Whole(Bytes::new()), visit: None }
+        Self { source: Download::Whole(Bytes::new()), visit: None, failure: None }
     }
 }
 
@@ -46,15 +47,25 @@ impl Body for ResponseBody {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         let this = self.get_mut();
-        let mut polled = Pin::new(&mut this.source).poll_frame(context);
+        if let Some(failure) = this.failure.take() {
+            // hyper now aborts the response, so that the client does not take it for complete.
+            return Poll::Ready(Some(Err(failure)));
+        }
+        let mut polled = match Pin::new(&mut this.source).poll_frame(context) {
+            // hyper gets a turn to send what it has. A client that saw no byte at all might send the request again.
+            Poll::Ready(Some(Err(failure))) => {
+                this.failure = Some(failure);
+                context.waker().wake_by_ref();
+                return Poll::Pending;
+            }
+            polled => polled.map(|frame| frame.and_then(Result::ok)),
+        };
         let is_end = this.source.is_end_stream();
-        let Some(visit) = &mut this.visit else { return polled };
+        let Some(visit) = &mut this.visit else { return polled.map(|frame| frame.map(Ok)) };
         match &mut polled {
             Poll::Pending => visit.flight.iter().for_each(|flight| flight.allow(visit.patience.1)),
             Poll::Ready(None) => visit.note_progress(true),
-            // hyper now aborts the response, so that the client does not take it for complete.
-            Poll::Ready(Some(Err(_))) => {}
-            Poll::Ready(Some(Ok(frame))) => {
+            Poll::Ready(Some(frame)) => {
                 if let Some(trailers) = frame.trailers_mut() {
                     visit.proxy.pipeline.load().routing.reserved.clean_response(trailers);
                 }
@@ -62,7 +73,7 @@ impl Body for ResponseBody {
                 visit.note_progress(is_end || frame.is_trailers());
             }
         }
-        polled
+        polled.map(|frame| frame.map(Ok))
     }
 
     fn is_end_stream(&self) -> bool {

@@ -32,7 +32,7 @@ const NOT_RESPONDING: i64 = i64::MAX;
 
 /// Spawns a task whose requests [`Flights`] can end, by dropping the whole task.
 pub(crate) fn spawn_supervised(runtime: &Handle, future: impl Future<Output = ()> + Send + 'static) {
-    let task = Arc::new(Task { abort: OnceLock::new(), patience: AtomicI64::new(NOT_RESPONDING) });
+    let task = Task::new();
     let handle = runtime.spawn(TASK.scope(task.clone(), future));
     task.abort.get_or_init(|| handle.abort_handle());
 }
@@ -47,6 +47,8 @@ struct Entry {
     checked: u64,
     /// When a hold first found the response under way.
     on_notice: Option<Instant>,
+    /// Set for a write that was given up unanswered: the app may work on it until about then.
+    abandoned_until: Option<Instant>,
 }
 
 /// One request's place in [`Flights`].
@@ -57,12 +59,14 @@ pub(super) struct Flight {
 
 impl Flights {
     pub fn len(&self) -> usize {
-        self.0.lock().len()
+        self.0.lock().iter().filter(|(_, entry)| entry.abandoned_until.is_none()).count()
     }
 
     /// Ends the responses that have stalled, and those of suspended or deleted tenants.
     pub fn sweep(&self, elapsed: Duration, index: &Index) {
-        for (_, entry) in &mut *self.0.lock() {
+        let (mut entries, now) = (self.0.lock(), Instant::now());
+        entries.retain(|_, entry| entry.abandoned_until.is_none_or(|until| now < until));
+        for (_, entry) in &mut *entries {
             if entry.task.patience.load(Relaxed) == NOT_RESPONDING {
                 continue;
             }
@@ -114,13 +118,26 @@ impl Flights {
                 task: task.clone(),
                 checked: 0,
                 on_notice: None,
+                abandoned_until: None,
             }),
             task,
         })
     }
 
+    /// Keeps the request in a hold's count for `grace`, though its task has moved on.
+    pub(super) fn abandon(&self, flight: &Flight, grace: Duration) {
+        let entry = &mut self.0.lock()[flight.key];
+        (entry.task, entry.abandoned_until) = (Task::new(), Some(Instant::now() + grace));
+    }
+
     pub(super) fn leave(&self, flight: &Flight) {
         self.0.lock().remove(flight.key);
+    }
+}
+
+impl Task {
+    fn new() -> Arc<Self> {
+        Arc::new(Self { abort: OnceLock::new(), patience: AtomicI64::new(NOT_RESPONDING) })
     }
 }
 

@@ -91,11 +91,11 @@ impl Proxy {
             loop {
                 let waited = match serve(&pipeline, &mut visit, &mut head).await {
                     Ok(Continue(wait)) => Box::pin(visit.sit_out(wait)).await,
-                    Ok(Break(reply)) => return visit.respond(&pipeline, Ok(reply)),
+                    Ok(Break(reply)) => return visit.respond(&pipeline, &head, Ok(reply)),
                     Err(refused) => Err(refused),
                 };
                 if let Err(refused) = waited {
-                    return visit.respond(&pipeline, Err(refused));
+                    return visit.respond(&pipeline, &head, Err(refused));
                 }
                 pipeline = visit.proxy.pipeline.load_full();
             }

@@ -112,8 +112,13 @@ impl State {
         self.blocked_since = is_blocked.then(Instant::now);
     }
 
-    pub fn is_mid_request(&self) -> bool {
-        self.has_unread || self.head_since.is_some()
+    /// An HTTP/2 client sends window updates for as long as it reads.
+    pub fn may_still_send(&self) -> bool {
+        self.has_unread || self.head_since.is_some() || self.is_http2
+    }
+
+    pub fn was_busy_within(&self, period: Duration) -> bool {
+        self.open_requests > 0 || self.idle_since.elapsed() < period
     }
 
     /// Forgets the bytes that came before HTTP began.

@@ -39,6 +39,8 @@ use crate::{
 const REST: Duration = Duration::from_secs(1);
 const MAX_HEADERS: usize = 256;
 const MAX_STREAMS: u32 = 256;
+/// How much of an HTTP/2 upload is read ahead of the app.
+const WINDOW: u32 = 256 << 10;
 const HTTP2_PREFACE: &[u8] = b"PRI * HTTP/2.0";
 
 type Stream = Rewind<Either<Socket, Box<TlsStream<Socket>>>>;
@@ -184,8 +186,8 @@ impl Connection {
         builder
             .max_concurrent_streams(MAX_STREAMS)
             .max_header_list_size(u32::try_from(limits.header_size.0).unwrap_or(u32::MAX));
-        // Several streams' worth, so that one upload that the app is not reading blocks no other.
-        builder.initial_stream_window_size(512 << 10).initial_connection_window_size(4 << 20);
+        // Room for every stream's window, so that uploads that wait in a queue or a hold block no other.
+        builder.initial_stream_window_size(WINDOW).initial_connection_window_size(WINDOW * MAX_STREAMS);
         let mut connection =
             pin!(builder.serve_connection(TokioIo::new(stream), service_fn(|request| self.answer(request))));
         let idle = if self.peer.is_surplus { REST } else { limits.idle_timeout.0 };
@@ -196,8 +198,13 @@ impl Connection {
             .await;
         if let None | Some(Watched::Idle) = watched {
             connection.as_mut().graceful_shutdown();
+            // The end of a recent response may still be waiting for the client's window.
+            let is_recent =
+                self.activity.state().was_busy_within(limits.client_timeout.0) && !self.peer.is_surplus;
             self.activity.state().start_over(true);
-            self.activity.watch(connection, &limits, 2 * REST).await;
+            self.activity
+                .watch(connection, &limits, if is_recent { limits.client_timeout.0 } else { 2 * REST })
+                .await;
         }
     }
 

@@ -107,7 +107,7 @@ impl AsyncWrite for Socket {
             ready!(Pin::new(&mut this.stream).poll_shutdown(context))?;
             this.is_shut = true;
             let mut state = this.activity.state();
-            if state.is_mid_request() {
+            if state.may_still_send() {
                 this.lingering = Some((Box::pin(sleep(LINGER_PAUSE)), Instant::now() + LINGER_TOTAL));
                 // From here the lingering's own limits apply.
                 state.is_lingering = true;

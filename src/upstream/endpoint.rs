@@ -111,8 +111,7 @@ impl Endpoint {
 
     pub(super) fn close_idle(&self, worker: usize, now: Instant, limit: Duration) {
         let mut idle = self.idle[worker].lock();
-        idle.http1
-            .retain_mut(|(connection, since)| now.duration_since(*since) < limit && connection.is_quiet());
+        idle.http1.retain(|(_, since)| now.duration_since(*since) < limit);
         idle.http2.retain(|(connection, used)| connection.is_busy() || now.duration_since(*used) < limit);
     }
 }

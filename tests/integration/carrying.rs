@@ -1,13 +1,6 @@
-//! Requests and responses cross the proxy unchanged, and failures are told as failures.
+//! Requests cross the proxy unchanged.
 
-use std::{
-    io::Write,
-    sync::{
-        Arc,
-        atomic::{AtomicUsize, Ordering::SeqCst},
-    },
-    time::Duration,
-};
+use std::{io::Write, time::Duration};
 
 use bytes::Bytes;
 use http_body_util::{BodyExt, Empty};
@@ -15,12 +8,12 @@ use hyper_util::rt::{TokioExecutor, TokioIo};
 
 use crate::harness::{ACME, App, Project, Proxy, RUNTIME, WEBSOCKET};
 
-fn serve(app: App, config: &str) -> Proxy {
+pub fn serve(app: App, config: &str) -> Proxy {
     Project::before(app, &format!("tenants = [{{ id = \"acme\" }}]\n{config}")).serve()
 }
 
 /// Gives each request this answer, and then closes.
-fn answering(answer: &'static str) -> App {
+pub fn answering(answer: &'static str) -> App {
     App::raw(move |mut proxy| {
         if proxy.head().is_ok() {
             proxy.write(answer);
@@ -49,34 +42,6 @@ fn the_target_keeps_its_bytes() {
 }
 
 #[test]
-fn repeated_lines_keep_their_order_and_hop_lines_go() {
-    let answer = "HTTP/1.1 200 OK\r\nSet-Cookie: c=3\r\nConnection: close, X-Hop\r\nSet-Cookie: a=1\r\nX-Hop: 1\r\n\
-                  Keep-Alive: timeout=5\r\nSet-Cookie: b=2\r\n\r\nuntil the end";
-    let reply = serve(answering(answer), "").get(ACME, "/");
-    assert_eq!(reply.lines("set-cookie"), ["c=3", "a=1", "b=2"]);
-    assert_eq!([reply.header("x-hop"), reply.header("keep-alive"), reply.header("connection")], [None; 3]);
-    assert_eq!(reply.body, "until the end");
-}
-
-#[test]
-fn responses_without_a_body_leave_the_connection_usable() {
-    let app = App::raw(|mut proxy| {
-        while let Ok(request) = proxy.head() {
-            proxy.write(match &*request.line {
-                "HEAD / HTTP/1.1" => "HTTP/1.1 200 OK\r\nContent-Length: 1234\r\n\r\n",
-                "GET /same HTTP/1.1" => "HTTP/1.1 304 Not Modified\r\nETag: \"1\"\r\n\r\n",
-                _ => "HTTP/1.1 103 Early Hints\r\nLink: </a>\r\n\r\nHTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok",
-            });
-        }
-    });
-    let proxy = serve(app, "");
-    let mut client = proxy.connect();
-    assert_eq!(client.request("HEAD", ACME, "/", &[], "").header("content-length"), Some("1234"));
-    assert_eq!(client.get(ACME, "/same").status, 304);
-    assert_eq!(client.get(ACME, "/").body, "ok");
-}
-
-#[test]
 fn http_1_0_and_pipelined_requests_are_served() {
     let proxy = serve(App::echo(), "");
     assert_eq!(
@@ -87,26 +52,6 @@ fn http_1_0_and_pipelined_requests_are_served() {
     client
         .write(format!("GET / HTTP/1.1\r\nHost: {ACME}\r\n\r\nGET / HTTP/1.1\r\nHost: example.test\r\n\r\n"));
     assert_eq!([client.reply().outcome(), client.reply().outcome()], ["acme", "(central)"]);
-}
-
-#[test]
-fn each_part_of_an_event_stream_arrives_before_the_next_is_sent() {
-    let (go, gone) = std::sync::mpsc::channel();
-    let gone = std::sync::Mutex::new(gone);
-    let app = App::raw(move |mut proxy| {
-        proxy.head().unwrap();
-        proxy.write("HTTP/1.1 200 OK\r\nContent-Type: text/event-stream; charset=utf-8\r\nTransfer-Encoding: chunked\r\n\r\n");
-        while gone.lock().unwrap().recv() == Ok(()) {
-            proxy.write("9\r\ndata: 1\n\n\r\n");
-        }
-    });
-    let proxy = serve(app, "");
-    let mut client = proxy.connect();
-    assert_eq!(client.write(format!("GET / HTTP/1.1\r\nHost: {ACME}\r\n\r\n")).head().unwrap().status, 200);
-    for _ in 0..2 {
-        go.send(()).unwrap();
-        assert_eq!(client.chunk().unwrap().unwrap(), b"data: 1\n\n");
-    }
 }
 
 #[test]
@@ -150,94 +95,6 @@ fn a_request_id_passes_through_or_is_made() {
     let [first, second] = [proxy.get(ACME, "/"), proxy.get(ACME, "/")];
     assert_eq!(first.header("x-request-id"), first.seen().header("x-request-id"));
     assert_ne!(first.header("x-request-id"), second.header("x-request-id"));
-}
-
-#[test]
-fn a_body_that_the_app_breaks_off_never_looks_complete() {
-    for answer in [
-        "HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nab\r\n",
-        "HTTP/1.1 200 OK\r\nContent-Length: 9\r\n\r\nab",
-    ] {
-        let proxy = serve(answering(answer), "");
-        for version in ["1.1", "1.0"] {
-            let reply =
-                proxy.connect().write(format!("GET / HTTP/{version}\r\nHost: {ACME}\r\n\r\n")).try_reply();
-            assert!(reply.is_err(), "{version}: {reply:?}");
-        }
-    }
-}
-
-#[test]
-fn large_bodies_arrive_whole_and_in_order_on_one_connection() {
-    fn content(length: usize) -> Vec<u8> {
-        let mut bytes = vec![0; length];
-        fastrand::Rng::with_seed(length as u64).fill(&mut bytes);
-        bytes
-    }
-    let app = App::raw(|mut proxy| {
-        while let Ok(request) = proxy.head() {
-            let [said, sent] = ["said", "sent"].map(|name| request.header(name).unwrap().parse().unwrap());
-            proxy.write(format!("HTTP/1.1 200 OK\r\nContent-Length: {said}\r\n\r\n")).write(content(sent));
-            if sent < said {
-                break;
-            }
-        }
-    });
-    let (proxy, lengths) = (serve(app, ""), [5_000_001, 7, 131_072, 1 << 20, 131_071, 300_000]);
-    let mut client = proxy.connect();
-    let ask = |said, sent| format!("GET / HTTP/1.1\r\nHost: {ACME}\r\nSaid: {said}\r\nSent: {sent}\r\n\r\n");
-    client.write(lengths.map(|length| ask(length, length)).concat());
-    for length in lengths {
-        client.head().unwrap();
-        assert!(client.bytes(length).unwrap() == content(length), "{length}");
-    }
-    assert!(client.write(ask(2_000_000, 1_999_999)).try_reply().is_err());
-}
-
-#[test]
-fn a_response_with_unclear_framing_is_refused() {
-    for answer in [
-        "HTTP/1.1 200 OK\r\nContent-Length: 1\r\nContent-Length: 2\r\n\r\nab",
-        "HTTP/1.1 200 OK\r\nContent-Length: +2\r\n\r\nab",
-        "HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip\r\n\r\nab",
-        "hello\r\n\r\n",
-    ] {
-        assert_eq!(serve(answering(answer), "").get(ACME, "/").outcome(), "upstream_unavailable", "{answer}");
-    }
-}
-
-#[test]
-fn bytes_after_a_response_never_become_the_next_tenants_answer() {
-    let app = App::raw(|mut proxy| {
-        while proxy.head().is_ok() {
-            proxy.write("HTTP/1.1 200 OK\r\nContent-Length: 3\r\n\r\nownHTTP/1.1 200 OK\r\nContent-Length: 5\r\n\r\nstray");
-        }
-    });
-    let proxy = serve(app, "server.workers = 1");
-    for _ in 0..5 {
-        assert_eq!(proxy.get(ACME, "/").body, "own");
-    }
-}
-
-#[test]
-fn after_a_silent_close_a_get_is_retried_and_a_post_is_not() {
-    let posts = Arc::new(AtomicUsize::new(0));
-    let counted = posts.clone();
-    let app = App::raw(move |mut proxy| {
-        for answers in [true, false] {
-            let Ok(request) = proxy.head() else { return };
-            counted.fetch_add(request.line.starts_with("POST").into(), SeqCst);
-            if answers {
-                proxy.write("HTTP/1.1 204 No Content\r\n\r\n");
-            }
-        }
-    });
-    let proxy = serve(app, "upstreams.default.idle_timeout = \"1m\"");
-    let mut client = proxy.connect();
-    assert_eq!([client.get(ACME, "/").status, client.get(ACME, "/").status], [204, 204]);
-    assert_eq!(proxy.metric("tenantry_upstream_retries_total"), Some(1));
-    assert_eq!(client.request("POST", ACME, "/", &[], "").status, 502);
-    assert_eq!(posts.load(SeqCst), 1);
 }
 
 #[test]

@@ -351,3 +351,21 @@ fn mistakes_are_named() {
     project.run(&["tenant", "hold", "acme", "--lease", "1ms"]).fails(2, "from 2s to 24h");
     Project::new("tenants = [{ id = 'acme' }]").run(&["tenant", "hold", "acme"]).fails(2, "landlord");
 }
+
+#[test]
+fn a_hold_waits_out_a_write_whose_client_has_left() {
+    let (tell, heard) = std::sync::mpsc::channel();
+    let app = App::raw(move |mut proxy| {
+        proxy.head().unwrap();
+        tell.send(()).unwrap();
+        proxy.ends();
+    });
+    let (project, _landlord) = project(app, "hold.grace = '1h'");
+    let node = project.serve();
+    let client = send(&node, ACME);
+    heard.recv().unwrap();
+    drop(client);
+    wait_until("the request has ended", || project.json_lines("access.jsonl").len() == 1);
+    assert_eq!(project.run(&["tenant", "hold", "acme", "--timeout", "1s"]).code, 1);
+    project.run(&["tenant", "hold", "globex"]).ok();
+}

@@ -1,10 +1,9 @@
 //! Past a limit comes a quick, clear refusal.
 
-use crate::harness::{ACME, App, Project, Proxy, wait_until};
-
-fn serve(app: App, config: &str) -> Proxy {
-    Project::before(app, &format!("tenants = [{{ id = \"acme\" }}]\n{config}")).serve()
-}
+use crate::{
+    carrying::serve,
+    harness::{ACME, App, Project, wait_until},
+};
 
 #[test]
 fn a_body_over_the_limit_gets_413_sized_or_chunked() {

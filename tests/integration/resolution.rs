@@ -170,3 +170,21 @@ fn what_a_header_picked_stays_out_of_shared_caches() {
     proxy.reload("tenants = [{ id = \"acme\" }]\nresolvers = [{ type = \"header\", cache_keyed = true }]");
     assert_eq!(caching("example.test"), "Accept, X-Tenant-ID; public, s-maxage=9, max-age=5");
 }
+
+#[test]
+fn a_forwarded_host_names_the_tenant_only_from_a_trusted_proxy_that_is_asked_to() {
+    let (proxy, _) = serve("");
+    for (server, outcome) in [
+        (r#"trusted_proxies = ["127.0.0.1"]"#, "acme"),
+        (r#"trusted_proxies = ["10.0.0.1"], forwarded_host = true"#, "acme"),
+        (r#"trusted_proxies = ["127.0.0.1"], forwarded_host = true"#, "globex"),
+    ] {
+        proxy.reload(&format!("server = {{ {server} }}"));
+        let seen = proxy
+            .get_with("acme.example.test", "/", &["X-Forwarded-Host: a.test, globex.example.test"])
+            .seen();
+        let host = format!("{outcome}.example.test");
+        let told = ["x-tenant-id", "host", "x-forwarded-host"].map(|name| seen.header(name).unwrap());
+        assert_eq!(told, [outcome, &host, &host]);
+    }
+}

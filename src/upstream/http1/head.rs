@@ -131,14 +131,15 @@ fn answer(parsed: &httparse::Response<'_, '_>, input: &Bytes, request: &mut Part
         }
         headers.append(name, value);
     }
+    let is_bodiless = request.method == Method::HEAD || matches!(status.as_u16(), 101 | 204 | 304);
     let framing = match length {
-        _ if request.method == Method::HEAD || matches!(status.as_u16(), 101 | 204 | 304) => Framing::ENDED,
+        _ if is_bodiless => Framing::ENDED,
         _ if is_chunked => Framing::ChunkSize,
         Some(length) => Framing::Length(length),
         None => Framing::UntilClose,
     };
-    // An app that frames a response in two ways, or gives a 204 a body, may send more than is read.
-    let is_doubtful = (is_chunked && length.is_some()) || (status == 204 && (is_chunked || length > Some(0)));
+    // An app that frames a response in two ways, or names a body where none may be, could send more than is read.
+    let is_doubtful = (is_chunked && length.is_some()) || (is_bodiless && (is_chunked || length > Some(0)));
     Ok(Answer {
         response,
         keeps_alive: stays && !closes && !is_doubtful && framing != Framing::UntilClose,

@@ -1,8 +1,8 @@
 //! HTTP/1.1 to an app server, driven by the task of the request itself.
 //!
-//! hyper's client needs a task and three channels for each connection, which cost about a fifth of
-//! a whole request. httparse still does all parsing, and a connection is used again only if both
-//! messages ended exactly where their framing said.
+//! hyper's client needs a task and three channels for each connection, and cannot splice. httparse
+//! still does all parsing, and a connection is used again only if both messages ended exactly where
+//! their framing said.
 
 mod framing;
 mod head;
@@ -51,6 +51,8 @@ pub(crate) struct Receiving {
     /// The pool to go back to; `None` if the app will close the connection.
     home: Option<(Arc<Endpoint>, usize)>,
     conduit: Option<Conduit>,
+    /// Whether the status is 2xx. An app that refuses an upload often resets after its answer.
+    is_success: bool,
 }
 
 impl Http1 {
@@ -58,9 +60,8 @@ impl Http1 {
         Self { wire: Wire::new(transport), timer: Box::pin(sleep(Duration::ZERO)) }
     }
 
-    /// False if the app has closed this idle connection, or has sent what nobody asked for.
     pub fn is_quiet(&mut self) -> bool {
-        self.wire.poll_fill(&mut Context::from_waker(std::task::Waker::noop())).is_pending()
+        self.wire.is_quiet()
     }
 
     /// Once there is a response, it has taken over the memory of `request`'s headers.
@@ -112,6 +113,7 @@ impl Http1 {
                 framing,
                 home,
                 conduit: None,
+                is_success: response.status().is_success(),
             }))
         };
         Ok(response.map(|()| body))
@@ -152,7 +154,13 @@ impl Receiving {
                 Decoded::Frame(frame) => break Some(frame),
                 Decoded::End => break None,
                 Decoded::Incomplete if ready!(connection.wire.poll_fill(context))? => {}
-                Decoded::Incomplete if self.framing == Framing::UntilClose => self.framing = Framing::ENDED,
+                // A write that failed has used up the reset, so that it now reads as a clean end.
+                Decoded::Incomplete
+                    if self.framing == Framing::UntilClose
+                        && !(self.is_success && self.sending.is_unheard()) =>
+                {
+                    self.framing = Framing::ENDED;
+                }
                 Decoded::Incomplete => return Poll::Ready(Err(invalid("the response broke off"))),
             }
         };

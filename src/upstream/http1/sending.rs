@@ -49,6 +49,10 @@ impl Sending {
         self.stage == Stage::Complete
     }
 
+    pub fn is_unheard(&self) -> bool {
+        self.stage == Stage::Unheard
+    }
+
     /// Sends what can be sent now. An error is the body's.
     pub fn advance(&mut self, transport: &mut Transport, context: &mut Context<'_>) -> io::Result<()> {
         while !matches!(self.stage, Stage::Complete | Stage::Unheard) {

@@ -3,22 +3,26 @@
 use std::{
     io,
     mem::MaybeUninit,
+    os::fd::{AsFd, BorrowedFd},
     pin::{Pin, pin},
-    task::{Context, Poll, ready},
+    task::{Context, Poll, Waker, ready},
 };
 
 use bytes::Bytes;
+use rustix::{io::Errno, net::RecvFlags};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf},
-    net::TcpStream,
+    net::{TcpStream, UnixStream},
 };
+use tokio_rustls::client::TlsStream;
 use tokio_util::either::Either;
 
 const SMALL_READ: usize = 16 << 10;
 const BULK_READ: usize = 256 << 10;
 
-pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {
+    fn socket(&self) -> BorrowedFd<'_>;
+}
 
 pub(crate) type Transport = Either<TcpStream, Box<dyn Stream>>;
 
@@ -55,8 +59,39 @@ impl Wire {
         Poll::Ready(Ok(length > 0))
     }
 
+    /// False if the app has closed the connection, or has sent what nobody asked for. It asks the
+    /// kernel, because the runtime only knows what had arrived when it last looked.
+    pub(super) fn is_quiet(&mut self) -> bool {
+        let has_buffered = matches!(self.transport, Either::Right(_))
+            && self.poll_fill(&mut Context::from_waker(Waker::noop())).is_ready();
+        !has_buffered
+            && rustix::net::recv(self.transport.socket(), &mut [0], RecvFlags::PEEK | RecvFlags::DONTWAIT)
+                == Err(Errno::AGAIN)
+    }
+
     /// Lets go of the last response's memory.
     pub(super) fn rest(&mut self) {
         (self.input, self.is_bulk) = (Bytes::new(), false);
+    }
+}
+
+impl Stream for Transport {
+    fn socket(&self) -> BorrowedFd<'_> {
+        match self {
+            Self::Left(tcp) => tcp.as_fd(),
+            Self::Right(other) => other.socket(),
+        }
+    }
+}
+
+impl Stream for UnixStream {
+    fn socket(&self) -> BorrowedFd<'_> {
+        self.as_fd()
+    }
+}
+
+impl Stream for TlsStream<Transport> {
+    fn socket(&self) -> BorrowedFd<'_> {
+        self.get_ref().0.socket()
     }
 }

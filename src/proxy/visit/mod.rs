@@ -1,6 +1,8 @@
 //! The guard that owns a request's end. However that comes, dropping it clears the bootstrappers,
 //! emits the last event, counts the request and writes its log line.
 
+mod record;
+
 use std::{
     sync::Arc,
     time::{Duration, Instant},
@@ -10,7 +12,7 @@ use bytes::Bytes;
 use http::{HeaderName, HeaderValue, Method, Response, Uri, Version, header, request::Parts};
 
 use super::{
-    Peer, Pipeline, Proxy, Refusal, Refused, Reply, ResponseBody, caching,
+    Peer, Pipeline, Proxy, Refused, Reply, ResponseBody, caching,
     flights::Flight,
     forwarding::{self, Caller},
     routing::Route,
@@ -19,8 +21,8 @@ use crate::{
     admission::Permit,
     bootstrap::Booted,
     resolve::Authority,
-    telemetry::{Entry, Span, diagnostics::Throttle},
-    tenant::{MASK, Status},
+    telemetry::{Span, diagnostics::Throttle},
+    tenant::Status,
     upstream::{Download, Lease, Pool, Upload},
 };
 
@@ -48,7 +50,7 @@ pub(super) struct Visit {
     /// `None` where the path is a secret.
     uri: Option<Uri>,
     version: Version,
-    accept: Option<HeaderValue>,
+
     caller: Option<(Authority, std::net::IpAddr)>,
     pub started: Instant,
     forwarded: Option<Instant>,
@@ -76,7 +78,7 @@ impl Visit {
             method: head.method.clone(),
             uri: Some(head.uri.clone()),
             version: head.version,
-            accept: head.headers.get(header::ACCEPT).cloned(),
+
             caller: None,
             upload,
             started: Instant::now(),
@@ -129,6 +131,7 @@ impl Visit {
     pub fn respond(
         mut self: Box<Self>,
         pipeline: &Pipeline,
+        request: &Parts,
         result: Result<Reply, Refused>,
     ) -> Response<ResponseBody> {
         let routing = &pipeline.routing;
@@ -148,9 +151,9 @@ impl Visit {
                 (head, Download::Whole(body), None)
             }
             Err(refused) => {
-                let is_browser = self
-                    .accept
-                    .as_ref()
+                let is_browser = request
+                    .headers
+                    .get(header::ACCEPT)
                     .is_some_and(|accept| accept.as_bytes().windows(9).any(|word| word == b"text/html"));
                 let (head, page) = pipeline
                     .pages
@@ -188,52 +191,6 @@ impl Visit {
         let is_read = self.upload.as_ref().is_none_or(Upload::is_complete);
         self.version != Version::HTTP_2 && (!is_read || self.peer.is_surplus)
     }
-
-    fn log(&self, pipeline: &Pipeline) {
-        if pipeline.access_log.is_none() && self.span.is_none() {
-            return;
-        }
-        let forwarded_client = self
-            .caller
-            .as_ref()
-            .filter(|(_, client)| *client != self.peer.address)
-            .map(|(_, client)| client.to_string());
-        let (host, refused) = (
-            self.caller.as_ref().map(|(authority, _)| authority.host()),
-            self.refused.as_ref().map(|refused| &*refused.0),
-        );
-        let endpoint = self.lease.as_ref().map(|lease| &*lease.endpoint);
-        let pool = || self.forwarded.map(|_| pipeline.routing.pool_name(self.route.tenant.as_ref()));
-        let entry = Entry {
-            request_id: self.request_id.to_str().ok(),
-            client: forwarded_client.as_deref().unwrap_or(self.peer.as_text()),
-            method: Some(self.method.as_str()),
-            host: host.as_deref(),
-            path: Some(self.uri.as_ref().map_or(MASK, Uri::path)),
-            status: self.status,
-            bytes: self.bytes,
-            tenant: self.route.tenant.as_ref(),
-            resolver: self.route.resolved_by,
-            upstream: endpoint.map(|endpoint| &*endpoint.pool).or_else(pool),
-            server: endpoint.map(|endpoint| &*endpoint.label),
-            duration: self.started.elapsed(),
-            upstream_duration: self
-                .responded
-                .zip(self.forwarded)
-                .map(|(responded, forwarded)| responded - forwarded),
-            refusal: refused.map(|refused| refused.refusal.code()),
-            detail: refused.and_then(|refused| {
-                refused
-                    .cause
-                    .as_deref()
-                    .or((refused.refusal == Refusal::BadRequest).then_some(&refused.message))
-            }),
-        };
-        pipeline.access_log.iter().for_each(|log| log.write(&entry));
-        if let (Some(tracer), Some(span)) = (&pipeline.tracer, &self.span) {
-            tracer.end(span, &entry);
-        }
-    }
 }
 
 impl Drop for Visit {
@@ -264,24 +221,12 @@ impl Drop for Visit {
             }
         }
         self.log(&pipeline);
-        self.flight.take().inspect(|flight| self.proxy.flights.leave(flight));
-    }
-}
-
-impl Proxy {
-    /// Counts and logs a request that hyper refused before it became one.
-    pub fn note_unreadable(&self, peer: &Peer, error: &hyper::Error) {
-        let (status, code) = (if error.is_parse_too_large() { 431 } else { 400 }, Refusal::BadRequest.code());
-        self.tally.count(status, Duration::ZERO, None);
-        self.metrics.refusals.with_label_values(&[code]).inc();
-        if let Some(log) = &self.pipeline.load().access_log {
-            log.write(&Entry {
-                client: peer.as_text(),
-                status,
-                refusal: Some(code),
-                detail: Some(&error.to_string()),
-                ..Entry::default()
-            });
+        match &self.flight {
+            Some(flight) if self.forwarded.is_some() && self.lease.is_none() && !self.method.is_safe() => {
+                self.proxy.flights.abandon(flight, pipeline.hold.grace.0);
+            }
+            Some(flight) => self.proxy.flights.leave(flight),
+            None => {}
         }
     }
 }

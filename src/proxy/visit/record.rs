@@ -1,0 +1,78 @@
+//! What the access log and the trace say of a request.
+
+use std::time::Duration;
+
+use http::Uri;
+
+use super::Visit;
+use crate::{
+    proxy::{Peer, Pipeline, Proxy, Refusal},
+    telemetry::Entry,
+    tenant::MASK,
+};
+
+impl Visit {
+    pub(super) fn log(&self, pipeline: &Pipeline) {
+        if pipeline.access_log.is_none() && self.span.is_none() {
+            return;
+        }
+        let forwarded_client = self
+            .caller
+            .as_ref()
+            .filter(|(_, client)| *client != self.peer.address)
+            .map(|(_, client)| client.to_string());
+        let (host, refused) = (
+            self.caller.as_ref().map(|(authority, _)| authority.host()),
+            self.refused.as_ref().map(|refused| &*refused.0),
+        );
+        let endpoint = self.lease.as_ref().map(|lease| &*lease.endpoint);
+        let pool = || self.forwarded.map(|_| pipeline.routing.pool_name(self.route.tenant.as_ref()));
+        let entry = Entry {
+            request_id: self.request_id.to_str().ok(),
+            client: forwarded_client.as_deref().unwrap_or(self.peer.as_text()),
+            method: Some(self.method.as_str()),
+            host: host.as_deref(),
+            path: Some(self.uri.as_ref().map_or(MASK, Uri::path)),
+            status: self.status,
+            bytes: self.bytes,
+            tenant: self.route.tenant.as_ref(),
+            resolver: self.route.resolved_by,
+            upstream: endpoint.map(|endpoint| &*endpoint.pool).or_else(pool),
+            server: endpoint.map(|endpoint| &*endpoint.label),
+            duration: self.started.elapsed(),
+            upstream_duration: self
+                .responded
+                .zip(self.forwarded)
+                .map(|(responded, forwarded)| responded - forwarded),
+            refusal: refused.map(|refused| refused.refusal.code()),
+            detail: refused.and_then(|refused| {
+                refused
+                    .cause
+                    .as_deref()
+                    .or((refused.refusal == Refusal::BadRequest).then_some(&refused.message))
+            }),
+        };
+        pipeline.access_log.iter().for_each(|log| log.write(&entry));
+        if let (Some(tracer), Some(span)) = (&pipeline.tracer, &self.span) {
+            tracer.end(span, &entry);
+        }
+    }
+}
+
+impl Proxy {
+    /// Counts and logs a request that hyper refused before it became one.
+    pub fn note_unreadable(&self, peer: &Peer, error: &hyper::Error) {
+        let (status, code) = (if error.is_parse_too_large() { 431 } else { 400 }, Refusal::BadRequest.code());
+        self.tally.count(status, Duration::ZERO, None);
+        self.metrics.refusals.with_label_values(&[code]).inc();
+        if let Some(log) = &self.pipeline.load().access_log {
+            log.write(&Entry {
+                client: peer.as_text(),
+                status,
+                refusal: Some(code),
+                detail: Some(&error.to_string()),
+                ..Entry::default()
+            });
+        }
+    }
+}
