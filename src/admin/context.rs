@@ -2,8 +2,8 @@
 
 use super::reply::{self, Problem, Reply};
 use crate::{
+    fleet::tenants::find_in,
     proxy::{Errand, Refusal, Refused},
-    registry::Lookup,
     server::Node,
     tenant::{Status, Tenant},
 };
@@ -20,9 +20,7 @@ pub(super) async fn get(node: &Node, id: &str) -> Result<Reply, Problem> {
 
 /// A job may be queued in the very transaction that creates its tenant.
 pub(super) async fn find(node: &Node, id: &str) -> Result<Tenant, Refused> {
-    let known = || {
-        if let Lookup::Found(tenant) = node.registry.index().by_id(id) { Some(tenant.clone()) } else { None }
-    };
+    let known = || find_in(&node.registry.index(), id).ok();
     if let Some(tenant) = known().filter(|tenant| tenant.status() != Status::Pending) {
         return Ok(tenant);
     }

@@ -6,6 +6,7 @@ mod context;
 mod events;
 mod explain;
 mod held;
+mod hold;
 mod overview;
 mod query;
 mod reply;
@@ -67,36 +68,30 @@ async fn route(node: &Arc<Node>, request: Request<Incoming>) -> Result<Reply, Pr
             };
             Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, "not_ready", why))
         }
-        (&Method::GET, ["v1", "context", id]) => {
-            authorize(node, &request)?;
-            context::get(node, id).await
-        }
         (&Method::GET | &Method::HEAD, [name @ ""] | ["console", name]) => console::file(node, name),
-        (&Method::GET, ["v1", "events"]) => {
-            authorize(node, &request)?;
-            events::get(node, request.uri())
-        }
-        (&Method::GET, ["v1", "overview"]) => {
-            authorize(node, &request)?;
-            Ok(overview::get(node).await)
-        }
-        (&Method::GET, ["v1", "explain"]) => {
-            authorize(node, &request)?;
-            explain::url(node, request.uri()).await
-        }
-        (&Method::GET, ["v1", "tenants", id, "context"]) => {
-            authorize(node, &request)?;
-            explain::tenant(node, id).await
-        }
         (&Method::GET, ["openapi.json"]) => {
             Ok(reply::typed("application/json", include_str!("openapi.json")))
         }
-        (_, ["v1", "tenants", ..]) => {
+        (_, ["v1", ..]) => {
             authorize(node, &request)?;
-            Box::pin(tenants::route(node, request)).await
+            route_api(node, request).await
         }
-        (_, ["v1", "context", _] | ["v1", "events" | "overview" | "explain"]) => Ok(reply::only("GET")),
-        _ => Err(Problem::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")),
+        _ => Err(Problem::no_route()),
+    }
+}
+
+/// All under `/v1`, once the token is checked.
+async fn route_api(node: &Arc<Node>, request: Request<Incoming>) -> Result<Reply, Problem> {
+    let segments: Vec<_> = request.uri().path().split('/').skip(2).collect();
+    match (request.method(), segments.as_slice()) {
+        (&Method::GET, ["context", id]) => context::get(node, id).await,
+        (&Method::GET, ["events"]) => events::get(node, request.uri()),
+        (&Method::GET, ["overview"]) => Ok(overview::get(node).await),
+        (&Method::GET, ["explain"]) => explain::url(node, request.uri()).await,
+        (&Method::GET, ["tenants", id, "context"]) => explain::tenant(node, id).await,
+        (_, ["tenants", ..]) => Box::pin(tenants::route(node, request)).await,
+        (_, ["context", _] | ["events" | "overview" | "explain"]) => Ok(reply::only("GET")),
+        _ => Err(Problem::no_route()),
     }
 }
 

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use tokio::{sync::Semaphore, time::timeout};
 
 use super::{
-    body,
+    body, hold,
     query::Query,
     reply::{self, Problem, Reply},
     writes::Writes,
@@ -62,6 +62,14 @@ pub(super) async fn route(node: &Arc<Node>, request: Request<Incoming>) -> Resul
         (&Method::POST, []) => return create(body::json(body).await?, writes()?).await,
         (&Method::GET, [id]) => return show(node, id, &head.uri).await,
         (&Method::DELETE, [id]) => return delete(node, id, &head.uri).await,
+        (&Method::POST, [id, "hold"]) => {
+            refuse_query(&head.uri)?;
+            return hold::take(node, id, parse(body::json(body).await?)?).await;
+        }
+        (&Method::POST, [id, "release"]) => {
+            refuse_query(&head.uri)?;
+            return hold::release(node, id).await;
+        }
         (&Method::PATCH, [id]) => {
             let edit = parse(body::json(body).await?)?;
             writes()?.make(async |tenants| tenants.update(id, edit).await).await?
@@ -83,12 +91,12 @@ pub(super) async fn route(node: &Arc<Node>, request: Request<Incoming>) -> Resul
         }
         (_, []) => return Ok(reply::only("GET, POST")),
         (_, [_]) => return Ok(reply::only("GET, PATCH, DELETE")),
-        (_, [_, "suspend" | "resume" | "down" | "up" | "provision" | "domains"]) => {
+        (_, [_, "suspend" | "resume" | "down" | "up" | "provision" | "domains" | "hold" | "release"]) => {
             return Ok(reply::only("POST"));
         }
         (_, [_, "domains", _]) => return Ok(reply::only("DELETE")),
         (_, [_, "context"]) => return Ok(reply::only("GET")),
-        _ => return Err(Problem::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")),
+        _ => return Err(Problem::no_route()),
     };
     Ok(reply::json(&view(&tenant, false)))
 }
@@ -193,7 +201,7 @@ fn parse<T: DeserializeOwned>(body: Value) -> Result<T, Failure> {
     tenants::from_json(body).map_err(Failure::Invalid)
 }
 
-async fn find(node: &Node, id: &str) -> Result<Tenant, Failure> {
+pub(super) async fn find(node: &Node, id: &str) -> Result<Tenant, Failure> {
     let is_current = catch_up(node).await?;
     match tenants::find_in(&node.registry.index(), id) {
         Err(_) if !is_current => Err(Failure::Landlord("the landlord is not answering".into())),

@@ -4,6 +4,7 @@ use std::fmt::Write;
 
 use http::HeaderName;
 use percent_encoding::percent_decode_str;
+use postgres_protocol::escape::escape_identifier;
 use serde::{Deserialize, Serialize};
 
 use super::Context;
@@ -138,20 +139,26 @@ impl Database {
         if self.password == Password::Inline {
             context.push(DSN, &dsn)?;
         } else {
-            let query = query_without(&parts, "password");
-            let bare =
-                UrlParts { password: None, query: Some(&*query).filter(|query| !query.is_empty()), ..parts };
+            let query = parts.query_without(|name| name == "password");
+            let bare = UrlParts { password: None, query: query.as_deref(), ..parts };
             context.push(DSN, &bare.to_string())?;
         }
-        match self.driver {
-            Driver::Database => {}
-            Driver::Schema => context.push(SCHEMA, &self.schema(context.tenant())?)?,
-            Driver::Shared => context.push(SCOPE, &self.scope(context.tenant()))?,
+        if let Some((header, value)) = self.scope_header(context.tenant())? {
+            context.push(header, &value)?;
         }
         if self.password == Password::Header {
-            context.push(PASSWORD, parameter(&parts, "password").or(parts.password).unwrap_or_default())?;
+            context.push(PASSWORD, parts.parameter("password").or(parts.password).unwrap_or_default())?;
         }
         Ok(())
+    }
+
+    /// What tells the tenant's data from others' in the same database.
+    pub fn scope_header(&self, tenant: &Tenant) -> Result<Option<(HeaderName, String)>, BoxError> {
+        Ok(match self.driver {
+            Driver::Database => None,
+            Driver::Schema => Some((SCHEMA, self.schema(tenant)?)),
+            Driver::Shared => Some((SCOPE, self.scope(tenant))),
+        })
     }
 
     /// The tenant's DSN with its password, and with the options that scope a Postgres client.
@@ -173,9 +180,9 @@ impl Database {
             return Ok(dsn);
         }
         // Ours comes last, so that it wins over the same setting in the DSN's own options.
-        let mut query = query_without(&parts, "options");
+        let mut query = parts.query_without(|name| name == "options").unwrap_or_default();
         query.push_str(if query.is_empty() { "options=" } else { "&options=" });
-        query.extend(parameter(&parts, "options").into_iter().flat_map(|own| [own, "%20"]));
+        query.extend(parts.parameter("options").into_iter().flat_map(|own| [own, "%20"]));
         let option = format!("-c {}", assignment.replace('\\', "\\\\").replace(' ', "\\ "));
         Escape::Url.push(&option, "the schema", &mut query)?;
         Ok(UrlParts { query: Some(&*query), ..parts }.to_string())
@@ -281,20 +288,11 @@ fn templates(parts: &UrlParts<&str>) -> Result<UrlParts<Template>, String> {
     })
 }
 
-fn parameter<'a>(parts: &UrlParts<&'a str>, wanted: &str) -> Option<&'a str> {
-    parts.parameters().filter(|(name, _)| *name == wanted).last().map(|(_, value)| value)
-}
-
-fn query_without(parts: &UrlParts<&str>, unwanted: &str) -> String {
-    let kept = parts.parameters().filter(|(name, _)| *name != unwanted);
-    kept.map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&")
-}
-
 /// A schema's name as `search_path` reads it.
 fn identifier(name: &str) -> String {
     let is_plain =
         name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit() || byte == b'_');
-    if is_plain { name.to_owned() } else { format!("\"{}\"", name.replace('"', "\"\"")) }
+    if is_plain { name.to_owned() } else { escape_identifier(name) }
 }
 
 fn check_encoded_length(name: &str, what: &str) -> Result<(), BoxError> {

@@ -5,10 +5,7 @@ use std::{collections::BTreeSet, process::ExitCode};
 use futures_util::{StreamExt, stream};
 use serde_json::json;
 
-use super::{
-    Invocation, print,
-    selection::{progress_bar, select},
-};
+use super::{Invocation, print, progress::progress_bar, selection::select};
 use crate::{
     config::{Config, DEFAULT_POOL},
     fleet::{

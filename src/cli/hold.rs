@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use anyhow::Context;
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 
-use super::{Invocation, Usage, print};
+use super::{Invocation, Usage, print, progress::spinner};
 use crate::{
     config::{Config, Period, Preset},
     fleet::{
@@ -15,10 +14,7 @@ use crate::{
         relocate::{self, Move, Plan, Wish},
         tenants,
     },
-    landlord::{
-        self,
-        holds::{self, Place},
-    },
+    landlord::{self, holds::Place},
 };
 
 #[derive(clap::Subcommand)]
@@ -88,8 +84,8 @@ async fn take_hold(arguments: HoldArguments, json: bool, config: &Config) -> any
     let HoldArguments { id, lease, nodes } = arguments;
     let client = landlord::require(config)?.connect().await?;
     let tenant = tenants::find(config, &id).await?;
-    let (id, progress) = (tenant.id(), spinner("{spinner} waiting for the nodes {elapsed}")?);
-    let nodes = hold::hold(&client, id, lease, &nodes.into()).await?;
+    let (id, progress) = (tenant.id(), spinner("waiting for the nodes"));
+    let nodes = hold::hold(&client, id, lease, &nodes.into(), hold::interruption()?).await?;
     drop(progress);
     if json {
         return Ok(print(json!({ "tenant": id, "nodes": nodes, "lease_seconds": lease.as_secs() }))?);
@@ -103,19 +99,11 @@ async fn take_hold(arguments: HoldArguments, json: bool, config: &Config) -> any
 
 async fn release(id: &str, json: bool, config: &Config) -> anyhow::Result<()> {
     let client = landlord::require(config)?.connect().await?;
-    // The id as typed comes first: that is quick, and works for a tenant that was deleted meanwhile.
-    let (mut id, mut released) = (id.to_owned(), holds::release(&client, id).await?);
-    if released.is_none() {
-        id = tenants::find(config, &id).await?.id().into();
-        released = holds::release(&client, &id).await?;
-    }
-    if let Some(hold) = released {
-        hold::until_released(&client, hold).await;
-    }
-    Ok(match (json, released) {
-        (true, _) => print(json!({ "tenant": id, "was_held": released.is_some() })),
-        (false, Some(_)) => print(format!("{id} is released.")),
-        (false, None) => print(format!("{id} was not held.")),
+    let (id, was_held) = hold::release(&client, id, Box::pin(tenants::find(config, id))).await?;
+    Ok(match (json, was_held) {
+        (true, _) => print(json!({ "tenant": id, "was_held": was_held })),
+        (false, true) => print(format!("{id} is released.")),
+        (false, false) => print(format!("{id} was not held.")),
     }?)
 }
 
@@ -148,7 +136,7 @@ async fn move_tenant(arguments: MoveArguments, json: bool, fleet: Fleet<'_>) -> 
         let report = json!({ "tenant": id, "moved": false, "nodes": [], "held_seconds": 0, "tables": null, "rows": null });
         return Ok(print(if json { report.to_string() } else { format!("{id} is there already.") })?);
     }
-    let (progress, quorum) = (spinner("{spinner} {msg} {bytes} {elapsed}")?, nodes.into());
+    let (progress, quorum) = (spinner("{msg} {bytes}"), nodes.into());
     let moved =
         Move { fleet, landlord: &target, client: &client, plan, from, lease, quorum, progress }.run().await?;
     let held = moved.held.as_secs_f64();
@@ -167,21 +155,13 @@ async fn move_tenant(arguments: MoveArguments, json: bool, fleet: Fleet<'_>) -> 
     Ok(())
 }
 
-/// Shows only on a terminal.
-fn spinner(template: &str) -> anyhow::Result<ProgressBar> {
-    let spinner = ProgressBar::new_spinner().with_style(ProgressStyle::with_template(template)?);
-    spinner.enable_steady_tick(Duration::from_millis(100));
-    Ok(spinner.with_finish(ProgressFinish::AndClear))
-}
-
 fn named(nodes: &[String]) -> String {
     if nodes.is_empty() { "no node".into() } else { nodes.join(", ") }
 }
 
 fn lease(text: &str) -> Result<Duration, &'static str> {
     let Period(length) = text.parse()?;
-    let allowed = Duration::from_secs(2)..=Duration::from_hours(24);
-    Some(length).filter(|length| allowed.contains(length)).ok_or("a lease lasts from 2s to 24h")
+    Some(length).filter(|length| hold::LEASES.contains(length)).ok_or("a lease lasts from 2s to 24h")
 }
 
 impl From<Nodes> for Quorum {

@@ -8,11 +8,12 @@ use serde_json::json;
 
 use super::{
     Invocation, Usage, print,
-    selection::{progress_bar, select, some_of},
+    progress::progress_bar,
+    selection::{select, some_of},
 };
 use crate::{
     fleet::{
-        Console, Fleet,
+        Clearance, Console, Fleet,
         migrate::{Migrator, Progress, Subject},
         provision,
         signals::{ENDING, Signals},
@@ -39,6 +40,9 @@ pub(super) struct Arguments {
     /// First create each database, schema or role that is missing
     #[arg(long, conflicts_with_all = ["dry_run", "status"])]
     provision: bool,
+    /// Work on a tenant although it is held, as under a hold that you took for this
+    #[arg(long)]
+    ignore_hold: bool,
     /// Report as JSON
     #[arg(long)]
     json: bool,
@@ -78,6 +82,7 @@ pub(super) async fn run(arguments: Arguments, invocation: &Invocation) -> anyhow
     let registry = landlord::load(config).await?;
     let tenants = select(&registry, &arguments.tenants, |tenant| tenant.status() != Status::Pending)?;
     let subjects = migrator.subjects(tenants, arguments.tenants.is_empty())?;
+    let clearance = Clearance::new(config, arguments.ignore_hold || arguments.dry_run || arguments.status)?;
 
     let signals = Signals::catch(&ENDING)?;
     let (mut arrivals, mut was_asked) = (signals.subscribe(), false);
@@ -85,7 +90,7 @@ pub(super) async fn run(arguments: Arguments, invocation: &Invocation) -> anyhow
     let mut work = pin!(
         stream::iter(&subjects)
             .take_while(|_| ready(signals.ending().is_none()))
-            .map(|subject| migrate(fleet, &migrator, subject, &arguments))
+            .map(|subject| migrate(fleet, &clearance, &migrator, subject, &arguments))
             .buffer_unordered(arguments.jobs.into())
     );
     loop {
@@ -112,13 +117,16 @@ pub(super) async fn run(arguments: Arguments, invocation: &Invocation) -> anyhow
 
 async fn migrate(
     fleet: Fleet<'_>,
+    clearance: &Clearance,
     migrator: &Migrator<'_>,
     subject: &Subject,
     arguments: &Arguments,
 ) -> Report {
     let (dry_run, mut progress) = (arguments.dry_run || arguments.status, Progress::default());
     let result = async {
-        if let (true, Subject::Tenant(tenant)) = (arguments.provision, subject) {
+        let tenant = if let Subject::Tenant(tenant) = subject { Some(tenant) } else { None };
+        clearance.check(tenant).await?;
+        if let Some(tenant) = tenant.filter(|_| arguments.provision) {
             provision::create_empty(fleet, tenant).await?;
         }
         migrator.migrate(subject, dry_run, &mut progress).await

@@ -9,6 +9,7 @@ mod hold;
 mod init;
 mod landlord;
 mod migrate;
+mod progress;
 mod rls;
 mod run;
 mod selection;

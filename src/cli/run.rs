@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     fleet::{
-        Console, Fleet,
+        Clearance, Console, Fleet,
         run::{self, NotRun, Wiring},
         signals::{ENDING, Signals},
     },
@@ -31,6 +31,9 @@ pub(super) struct Arguments {
     /// How many to run at once
     #[arg(long, default_value_t = 1, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=256))]
     jobs: u16,
+    /// Work on a tenant although it is held, as under a hold that you took for this
+    #[arg(long)]
+    ignore_hold: bool,
     /// The program and its arguments; no shell reads them
     #[arg(last = true, required = true)]
     command: Vec<OsString>,
@@ -44,27 +47,38 @@ pub(super) async fn run(arguments: Arguments, invocation: &Invocation) -> anyhow
     if arguments.all && inactive > 0 {
         eprintln!("Leaving out {inactive} not active; name them with --tenant.");
     }
+    let clearance = Clearance::new(&console.config, arguments.ignore_hold)?;
     let signals = Signals::catch(&[&ENDING[..], &[Signal::USR1, Signal::USR2]].concat())?;
     // By the arguments alone, so that a script's output keeps its form as tenants come and go.
     let status = match (&*tenants, arguments.tenants.len()) {
         ([tenant], 1) => {
             let result =
-                run::run(console.fleet(), tenant, &arguments.command, Wiring::Direct, &signals).await;
+                run::run(console.fleet(), &clearance, tenant, &arguments.command, Wiring::Direct, &signals)
+                    .await;
             result.unwrap_or_else(|NotRun { status, why }| {
                 eprintln!("error: {why}");
                 status
             })
         }
-        _ => run_many(console.fleet(), &tenants, &arguments, &signals).await,
+        _ => run_many(console.fleet(), &clearance, &tenants, &arguments, &signals).await,
     };
     Ok(status.into())
 }
 
-async fn run_many(fleet: Fleet<'_>, tenants: &[Tenant], arguments: &Arguments, signals: &Signals) -> u8 {
+async fn run_many(
+    fleet: Fleet<'_>,
+    clearance: &Clearance,
+    tenants: &[Tenant],
+    arguments: &Arguments,
+    signals: &Signals,
+) -> u8 {
     let mut work = stream::iter(tenants)
         .take_while(|_| ready(signals.ending().is_none()))
         .map(|tenant| async move {
-            (tenant.id(), run::run(fleet, tenant, &arguments.command, Wiring::Labelled, signals).await)
+            (
+                tenant.id(),
+                run::run(fleet, clearance, tenant, &arguments.command, Wiring::Labelled, signals).await,
+            )
         })
         .buffer_unordered(arguments.jobs.into());
     let (mut failed, mut unstarted) = (Vec::new(), tenants.len());

@@ -1,13 +1,8 @@
-//! Which tenants a command works on, and how far it has come.
+//! Which tenants a command works on.
 
 use std::collections::BTreeSet;
 
-use indicatif::{ProgressBar, ProgressStyle};
-
-use crate::{
-    registry::{Lookup, Registry},
-    tenant::Tenant,
-};
+use crate::{fleet::tenants::find_in, registry::Registry, tenant::Tenant};
 
 /// The named tenants in any status, or with none named, all that are `wanted`, by id.
 pub(super) fn select(
@@ -23,20 +18,10 @@ pub(super) fn select(
     }
     let (mut tenants, mut seen) = (Vec::new(), BTreeSet::new());
     for id in named {
-        let tenant = match index.by_id(id) {
-            Lookup::Found(tenant) => tenant,
-            Lookup::Contested(a, b) => anyhow::bail!("{id:?} could be {} or {}: rename one", a.id(), b.id()),
-            Lookup::Unknown => anyhow::bail!("there is no tenant {id:?}: see `tenantry tenant list`"),
-        };
-        tenants.extend(seen.insert(tenant.id()).then(|| tenant.clone()));
+        let tenant = find_in(&index, id)?;
+        tenants.extend(seen.insert(tenant.id().to_owned()).then_some(tenant));
     }
     Ok(tenants)
-}
-
-/// Drawn only where standard error is a terminal.
-pub(super) fn progress_bar(total: usize) -> ProgressBar {
-    let style = ProgressStyle::with_template("{bar:30} {pos}/{len}, {eta} left");
-    ProgressBar::new(total as u64).with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()))
 }
 
 /// The first few, so that a summary stays one line.

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Config, ConfigError, Period};
+use super::{Config, ConfigError, Period, preset::option};
 use crate::tenant::{Secret, UrlParts};
 
 #[derive(Deserialize, Serialize)]
@@ -53,6 +53,17 @@ pub(super) fn check(config: &Config) -> Result<(), ConfigError> {
     if migrate.command.as_ref().is_some_and(|words| words.first().is_none_or(String::is_empty)) {
         let fix = "expected a program and its arguments, such as [\"php\", \"artisan\", \"migrate\"]";
         return Err(config.error("migrate.command", fix));
+    }
+    let is_shared = config
+        .bootstrappers
+        .iter()
+        .any(|step| step.kind == "database" && option(step, "driver") == Some("shared"));
+    if migrate.url.is_some() && !is_shared {
+        let fix = "this is for the shared driver; the others migrate as each tenant's own login: remove it";
+        return Err(config.error("migrate.url", fix));
+    }
+    if provision.role && is_shared {
+        return Err(config.error("provision.role", "the shared driver creates nothing: remove it"));
     }
     if provision.role && provision.servers.is_empty() {
         let fix = "a new role cannot create itself: add `servers`, with a login that has CREATEROLE";

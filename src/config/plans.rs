@@ -7,7 +7,7 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
-use super::{Config, ConfigError, Period, values::written_as_text};
+use super::{Config, ConfigError, Period, nearest, values::written_as_text};
 use crate::tenant::Secret;
 
 /// The plan of a tenant that names none, or one that the config lacks.
@@ -57,6 +57,17 @@ impl FromStr for Rate {
     }
 }
 written_as_text!(Rate, |rate| format!("{}/{}", rate.count, humantime::format_duration(rate.period.0)));
+
+impl Config {
+    /// Says what to write instead where no plan has this name. Without any plans, a name is only a label.
+    pub fn check_plan(&self, name: &str) -> Result<(), String> {
+        if self.plans.is_empty() || name == DEFAULT_PLAN || self.plans.contains_key(name) {
+            return Ok(());
+        }
+        let known: Vec<_> = self.plans.keys().map(String::as_str).collect();
+        Err(format!("unknown plan: give the name of a [plans.NAME] section; {}", nearest(name, &known)))
+    }
+}
 
 pub(super) fn check(config: &Config) -> Result<(), ConfigError> {
     for (name, plan) in &config.plans {

@@ -73,7 +73,7 @@ fn fill_prefixes(preset: Preset, component: &mut Component) {
     }
 }
 
-fn option<'a>(component: &'a Component, key: &str) -> Option<&'a str> {
+pub(super) fn option<'a>(component: &'a Component, key: &str) -> Option<&'a str> {
     component.options.get(key)?.as_str()
 }
 

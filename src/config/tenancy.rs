@@ -136,6 +136,9 @@ fn check_tenants(config: &Config) -> Result<(), ConfigError> {
         if let Some(fault) = tenant.to_tenant().fault() {
             return Err(error("", fault.into()));
         }
+        if let Some(plan) = tenant.plan.as_ref().filter(|plan| !plan.is_empty()) {
+            config.check_plan(plan).map_err(|why| error(".plan", why))?;
+        }
         if let Some(pool) = &tenant.upstream {
             config.check_pool(pool).map_err(|why| error(".upstream", why))?;
         }

@@ -28,13 +28,15 @@ pub(crate) enum Kind {
 }
 
 impl Event {
-    pub(super) const NAMES: [&str; 6] = [
+    pub(super) const NAMES: [&str; 8] = [
         "tenant_bootstrapped",
         "tenant_resolved",
         "tenant_context_cleared",
         "tenant_created",
         "tenant_updated",
         "tenant_deleted",
+        "certificate_issued",
+        "certificate_failed",
     ];
 
     pub(crate) fn new(kind: Kind, tenant: &Tenant, request_id: Option<&HeaderValue>) -> Self {

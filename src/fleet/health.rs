@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow};
 use futures_util::future::join_all;
 use serde::Serialize;
 use tokio::{net::TcpStream, time::timeout};
@@ -79,9 +79,7 @@ impl<'a> TenantProbe<'a> {
 
     async fn probe(&self, tenant: &Tenant) -> anyhow::Result<String> {
         let pool = tenant.upstream().unwrap_or(DEFAULT_POOL);
-        if !self.fleet.config.upstreams.contains_key(pool) {
-            bail!("its upstream {pool:?} is no pool in the config");
-        }
+        self.fleet.config.check_pool(pool).map_err(|why| anyhow!("its upstream {pool:?}: {why}"))?;
         // No work is done in this context, so no event tells of it.
         let _booted = self.fleet.chain.boot(tenant, None).await.map_err(anyhow::Error::msg)?;
         if self.fleet.chain.database().is_none() {

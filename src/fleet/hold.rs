@@ -1,17 +1,27 @@
 //! Taking a hold, and waiting until every node has acknowledged it or its end.
 
-use std::time::{Duration, Instant};
+use std::{
+    ops::RangeInclusive,
+    time::{Duration, Instant},
+};
 
 use anyhow::{Context, bail};
 use tokio::time::{sleep, timeout};
 use tokio_postgres::Client;
 
-use super::signals::{ENDING, Signals};
-use crate::landlord::{
-    holds::Lease,
-    nodes::{self, NodeRow},
+use super::{
+    signals::{ENDING, Signals},
+    tenants::Failure,
+};
+use crate::{
+    landlord::{
+        holds::{self, Lease},
+        nodes::{self, NodeRow},
+    },
+    tenant::{Tenant, TenantId},
 };
 
+pub(crate) const LEASES: RangeInclusive<Duration> = Duration::from_secs(2)..=Duration::from_hours(24);
 const POLL: Duration = Duration::from_millis(20);
 /// Renewing often is also how a mover learns that someone has released its hold.
 const RENEWAL: Duration = Duration::from_millis(250);
@@ -32,10 +42,11 @@ pub(crate) async fn hold(
     tenant: &str,
     length: Duration,
     quorum: &Quorum,
+    interruption: impl Future<Output = ()>,
 ) -> anyhow::Result<Vec<String>> {
     quorum.check(client).await?;
     let lease = Lease::take(client, tenant, None, length).await?;
-    let nodes = keeping(&lease, client, quorum.until_quiet(client, &lease)).await;
+    let nodes = keeping(&lease, client, interruption, quorum.until_quiet(client, &lease)).await;
     if nodes.is_ok() {
         lease.renew(client).await?;
     } else if lease.is_new {
@@ -45,13 +56,40 @@ pub(crate) async fn hold(
     nodes
 }
 
-/// Renews the lease while `work` runs. Losing it drops the work, as does a signal.
+/// Returns the tenant's stored id, and whether it was held. `find` looks the tenant up.
+pub(crate) async fn release(
+    client: &Client,
+    id: &str,
+    find: impl Future<Output = Result<Tenant, Failure>>,
+) -> Result<(String, bool), Failure> {
+    TenantId::check(id).map_err(|_| Failure::no_tenant(id))?;
+    // The id as typed comes first: that is quick, and works for a tenant that was deleted meanwhile.
+    let (mut id, mut released) = (id.to_owned(), holds::release(client, id).await?);
+    if released.is_none() {
+        id = find.await?.id().into();
+        released = holds::release(client, &id).await?;
+    }
+    if let Some(hold) = released {
+        until_released(client, hold).await;
+    }
+    Ok((id, released.is_some()))
+}
+
+/// A signal that asks a command to end. Not for a node, whose signals mean other things.
+pub(crate) fn interruption() -> std::io::Result<impl Future<Output = ()>> {
+    let mut signals = Signals::catch(&ENDING)?.subscribe();
+    Ok(async move {
+        signals.next().await;
+    })
+}
+
+/// Renews the lease while `work` runs. Losing it drops the work, as does `interruption`.
 pub(super) async fn keeping<T>(
     lease: &Lease,
     client: &Client,
+    interruption: impl Future<Output = ()>,
     work: impl Future<Output = anyhow::Result<T>>,
 ) -> anyhow::Result<T> {
-    let mut signals = Signals::catch(&ENDING)?.subscribe();
     let renewing = async {
         loop {
             sleep(RENEWAL).await;
@@ -63,12 +101,12 @@ pub(super) async fn keeping<T>(
     tokio::select! {
         done = work => done,
         lost = renewing => lost,
-        _ = signals.next() => bail!("interrupted"),
+        () = interruption => bail!("interrupted"),
     }
 }
 
 /// Waits for the nodes to let go of a hold that has ended, and warns of those that have not.
-pub(crate) async fn until_released(client: &Client, hold: i64) {
+pub(super) async fn until_released(client: &Client, hold: i64) {
     let mut late = Vec::new();
     let released = async {
         while let Ok(nodes) = nodes::list(client).await {

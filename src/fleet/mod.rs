@@ -1,5 +1,6 @@
 //! Work across tenants: running commands, provisioning, migrating and checking.
 
+mod clearance;
 pub(crate) mod command;
 mod connections;
 mod console;
@@ -13,8 +14,10 @@ pub(crate) mod relocate;
 pub(crate) mod rls;
 pub(crate) mod run;
 pub(crate) mod signals;
-
-pub(crate) use self::console::{Console, Fleet};
-use self::place::Place;
-
 pub(crate) mod tenants;
+
+use self::place::Place;
+pub(crate) use self::{
+    clearance::Clearance,
+    console::{Console, Fleet},
+};

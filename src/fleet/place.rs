@@ -56,8 +56,7 @@ impl Place {
     pub(super) fn at(url: &str) -> anyhow::Result<Self> {
         let parts = UrlParts::split(url.trim()).map_err(|why| anyhow!(why))?;
         let part = |name: &str, written: Option<&str>| {
-            let parameter = parts.parameters().filter(|(key, _)| *key == name).last();
-            let text = parameter.map(|(_, value)| value).or(written).filter(|text| !text.is_empty());
+            let text = parts.parameter(name).or(written).filter(|text| !text.is_empty());
             text.map(|text| percent_decode_str(text).decode_utf8_lossy().into_owned())
         };
         let is_postgres = parts.is_postgres();
@@ -74,7 +73,9 @@ impl Place {
             is_postgres,
             host: part("host", parts.host).unwrap_or_default(),
             port: part("port", parts.port).unwrap_or_else(|| usual_port.into()),
-            database: part("dbname", parts.path).or_else(|| user.clone()).unwrap_or_default(),
+            database: part("dbname", parts.path)
+                .or_else(|| user.clone().filter(|_| is_postgres))
+                .unwrap_or_default(),
             schema: None,
             user,
             password: part("password", parts.password).map(Secret::from),
@@ -86,10 +87,16 @@ impl Place {
         let parts = UrlParts::split(self.address.expose()).map_err(|why| anyhow!(why))?;
         let mut path = String::new();
         Escape::Url.push(database, "the database", &mut path)?;
-        let kept = parts.parameters().filter(|(name, _)| *name != "dbname");
-        let query = kept.map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&");
-        let query = Some(&*query).filter(|query| !query.is_empty());
-        Self::at(&UrlParts { path: Some(&*path), query, ..parts }.to_string())
+        let query = parts.query_without(|name| name == "dbname");
+        Self::at(&UrlParts { path: Some(&*path), query: query.as_deref(), ..parts }.to_string())
+    }
+
+    /// Server and database, whatever the login and however they are spelled. Not for printing.
+    pub(super) fn location(&self) -> (String, String) {
+        // Some engines, such as SQL Server, name the database in a parameter of their own.
+        let query =
+            self.address.expose().split_once('?').filter(|_| !self.is_postgres && self.database.is_empty());
+        (self.server(), query.map_or(&*self.database, |(_, query)| query).into())
     }
 
     pub(super) fn server(&self) -> String {
@@ -117,9 +124,8 @@ impl Shared {
     ) -> anyhow::Result<(Vec<Self>, Vec<Tenant>)> {
         let template = fleet.database()?.common_address().map(|url| Place::at(&url)).transpose()?;
         let owner = fleet.config.migrate.url.as_ref().map(|url| Place::at(url.expose())).transpose()?;
-        let key = |place: &Place| (place.server(), place.database.clone());
         // The app may go through a pooler and the owner not, so the two may name different servers.
-        let home = template.as_ref().or(owner.as_ref()).map(key);
+        let home = template.as_ref().or(owner.as_ref()).map(Place::location);
         if owner.as_ref().zip(home.as_ref()).is_some_and(|(owner, (_, name))| owner.database != *name) {
             let fix = "this is not the database in the bootstrapper's dsn: name the same one";
             return Err(fleet.config.error("migrate.url", fix).into());
@@ -132,7 +138,7 @@ impl Shared {
         let mut databases = BTreeMap::new();
         for place in template.filter(|_| with_template).into_iter().chain(places) {
             let place = Place { scoped: place.address.clone(), ..place };
-            let shared = databases.entry(key(&place)).or_insert_with_key(|key| {
+            let shared = databases.entry(place.location()).or_insert_with_key(|key| {
                 let owner = owner.as_ref().filter(|_| Some(key) == home.as_ref());
                 Self { owner: owner.unwrap_or(&place).clone(), logins: Vec::new() }
             });
@@ -141,5 +147,30 @@ impl Shared {
             }
         }
         Ok((databases.into_values().collect(), astray))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_database_has_one_location() {
+        let location = |url| Place::at(url).unwrap().location();
+        let plain = location("postgres://app:secret@db.internal/acme");
+        for same in [
+            "postgresql://other@DB.internal:5432/acme?sslmode=require",
+            "pgsql://db.internal/%61cme",
+            "postgres:///?host=db.internal&dbname=acme",
+            "postgres://acme@db.internal",
+        ] {
+            assert_eq!(location(same), plain, "{same}");
+        }
+        for other in ["postgres://db.internal:5433/acme", "postgres://db.internal/Acme", "postgres://db/acme"]
+        {
+            assert_ne!(location(other), plain, "{other}");
+        }
+        assert_eq!(location("mysql://db/acme"), location("mysql://app@db:3306/acme?charset=utf8"));
+        assert_ne!(location("sqlserver://app@db?database=a"), location("sqlserver://app@db?database=b"));
     }
 }

@@ -19,12 +19,7 @@ use crate::{bootstrap::Driver, tenant::Tenant};
 
 /// Finds what would stop every tenant's provisioning, without connecting.
 pub(crate) fn check(fleet: Fleet<'_>) -> anyhow::Result<()> {
-    if fleet.database()?.driver == Driver::Shared && fleet.config.provision.role {
-        return Err(fleet
-            .config
-            .error("provision.role", "the shared driver creates nothing: remove it")
-            .into());
-    }
+    fleet.database()?;
     Migrator::load(fleet)?;
     Ok(())
 }
@@ -78,6 +73,28 @@ pub(crate) async fn create_empty(fleet: Fleet<'_>, tenant: &Tenant) -> anyhow::R
         }
     }
     connections.open(&place).await.map(drop)
+}
+
+/// Marks the empty place that a move fills, if provisioning made the old one. Both pairs are old, then new.
+pub(super) async fn carry_mark(
+    tenant: &Tenant,
+    schema: Option<&str>,
+    [from, to]: [&Client; 2],
+    databases: [&str; 2],
+) -> anyhow::Result<()> {
+    let kind = if schema.is_some() { Kind::Schema } else { Kind::Database };
+    let [old, new] = databases.map(|database| Object::new(kind, schema.unwrap_or(database), tenant));
+    // A schema that is still missing gets its comment from the dump.
+    let Some(found) = new.find(to).await?.filter(|found| !found.is_ours) else { return Ok(()) };
+    if old.find(from).await?.is_some_and(|old| old.is_ours)
+        && (found.comment.is_some() || to.batch_execute(&new.mark()).await.is_err())
+    {
+        log::warn!(
+            "{new} has another owner or comment: to provision or drop it later, first run: {}",
+            new.mark()
+        );
+    }
+    Ok(())
 }
 
 /// A session that may create and drop at `place`, and that alone does so until it closes.

@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::{
-    Fleet, command,
+    Clearance, Fleet, command,
     output::{Pipes, Stream},
     signals::{Signals, status_of_signal},
 };
@@ -32,12 +32,14 @@ pub(crate) struct NotRun {
 /// Returns the exit status, which for a signal is 128 plus its number.
 pub(crate) async fn run(
     fleet: Fleet<'_>,
+    clearance: &Clearance,
     tenant: &Tenant,
     words: &[OsString],
     wiring: Wiring,
     signals: &Signals,
 ) -> Result<u8, NotRun> {
     let failed = |why: String| NotRun { status: 1, why };
+    clearance.check(Some(tenant)).await.map_err(|error| failed(format!("{error:#}")))?;
     let errand = fleet.enter(tenant).await.map_err(|error| failed(format!("{error:#}")))?;
     let mut command = command::prepare(fleet.config, words, errand.context().iter());
     if wiring == Wiring::Labelled {

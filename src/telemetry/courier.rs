@@ -4,20 +4,19 @@ use std::{
     collections::BTreeMap,
     path::Path,
     sync::Arc,
-    time::{Duration, Instant},
+    time::{Duration, Instant, SystemTime},
 };
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, Uri, header, response};
 use http_body_util::{BodyExt, Full, Limited};
-use hyper::client::conn::http1::{self, SendRequest};
-use hyper_util::rt::TokioIo;
+use hyper::client::conn::http1::SendRequest;
 use rustls::pki_types::ServerName;
-use tokio::{net::TcpStream, runtime::Runtime, time::timeout};
+use tokio::{runtime::Runtime, time::timeout};
 use tokio_rustls::TlsConnector;
-use tokio_util::{either::Either, task::AbortOnDropHandle};
+use tokio_util::task::AbortOnDropHandle;
 
-use super::diagnostics::describe;
+use super::{diagnostics::describe, outbound};
 use crate::{
     config::{BoxError, Scheme, ServerUrl, trust},
     tenant::Secret,
@@ -35,7 +34,7 @@ pub(crate) struct Destination {
     server: ServerUrl,
     pub target: Uri,
     headers: HeaderMap,
-    tls: Option<(TlsConnector, ServerName<'static>)>,
+    tls: Option<TlsConnector>,
 }
 
 pub(crate) struct Courier {
@@ -88,7 +87,8 @@ impl Destination {
         if server.scheme == Scheme::Https {
             let roots = trust::roots(ca_file).map_err(|why| ("ca_file", why))?;
             let config = trust::client().with_root_certificates(roots).with_no_client_auth();
-            tls = Some((Arc::new(config).into(), server.host.clone().try_into().map_err(|_| bad_url())?));
+            ServerName::try_from(&*server.host).map_err(|_| bad_url())?;
+            tls = Some(Arc::new(config).into());
         }
         Ok(Self { origin, server, target, headers, tls })
     }
@@ -115,14 +115,9 @@ impl Destination {
     }
 
     async fn connect(&self) -> Result<Connection, BoxError> {
-        let stream = TcpStream::connect((&*self.server.host, self.server.port)).await?;
-        stream.set_nodelay(true)?;
-        let stream = match &self.tls {
-            Some((connector, name)) => Either::Left(connector.connect(name.clone(), stream).await?),
-            None => Either::Right(stream),
-        };
-        let (sender, driver) = http1::handshake(TokioIo::new(stream)).await?;
-        Ok(Connection { sender, _driver: AbortOnDropHandle::new(tokio::spawn(driver)) })
+        let (sender, driver) =
+            outbound::connect(&self.server.host, self.server.port, self.tls.as_ref()).await?;
+        Ok(Connection { sender, _driver: AbortOnDropHandle::new(driver) })
     }
 }
 
@@ -147,10 +142,7 @@ impl Courier {
             let (why, may_retry, asked) = match answer {
                 Ok(head) if head.status.is_success() => break,
                 Ok(head) => {
-                    let asked = head
-                        .headers
-                        .get(header::RETRY_AFTER)
-                        .and_then(|wait| wait.to_str().ok()?.parse().ok());
+                    let asked = outbound::retry_after(&head.headers, SystemTime::now());
                     (format!("it answered {}", head.status), (self.is_worth_retrying)(head.status), asked)
                 }
                 Err(why) => (why, true, None),
@@ -163,8 +155,7 @@ impl Courier {
                 return false;
             }
             // The random part keeps nodes from coming back all at once.
-            let wait =
-                pause.mul_f64(0.5 + fastrand::f64() / 2.0).max(Duration::from_secs(asked.unwrap_or(0)));
+            let wait = pause.mul_f64(0.5 + fastrand::f64() / 2.0).max(asked.unwrap_or_default());
             std::thread::sleep(wait.min(left));
             pause = (pause * 2).min(LONGEST_PAUSE);
         }

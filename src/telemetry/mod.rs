@@ -7,6 +7,7 @@ pub(crate) mod diagnostics;
 mod history;
 pub(crate) mod json;
 mod metrics;
+pub(crate) mod outbound;
 mod output;
 mod queue;
 mod span;

@@ -103,6 +103,18 @@ impl<'a> UrlParts<&'a str> {
         let pairs = self.query.unwrap_or_default().split('&').filter(|pair| !pair.is_empty());
         pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")))
     }
+
+    /// The last value of that name, which is the one that libpq takes.
+    pub fn parameter(&self, wanted: &str) -> Option<&'a str> {
+        self.parameters().filter(|(name, _)| *name == wanted).last().map(|(_, value)| value)
+    }
+
+    /// `None` where no parameter is left.
+    pub fn query_without(&self, is_unwanted: impl Fn(&str) -> bool) -> Option<String> {
+        let kept = self.parameters().filter(|(name, _)| !is_unwanted(name));
+        let kept: Vec<_> = kept.map(|(name, value)| format!("{name}={value}")).collect();
+        (!kept.is_empty()).then(|| kept.join("&"))
+    }
 }
 
 impl fmt::Display for UrlParts<&str> {

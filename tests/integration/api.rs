@@ -4,6 +4,7 @@ use serde_json::{Value, json};
 
 use crate::{
     harness::{Client, Cluster, Project, Reply},
+    holding::await_parked,
     tenants::landlord,
 };
 
@@ -37,6 +38,29 @@ fn a_change_is_served_by_the_time_that_it_is_answered() {
     assert_eq!((&stored["name"], &stored["settings"]), (&Value::Null, &json!({ "token": "hunter2" })));
     assert_eq!(proxy.api("DELETE", "/v1/tenants/acme", "").status, 204);
     assert_eq!(proxy.get("acme.example.test", "/").outcome(), "tenant_not_found");
+}
+
+#[test]
+fn a_hold_through_one_node_parks_requests_on_all_until_its_release() {
+    let (project, database) = landlord("");
+    database.sql("INSERT INTO tenantry.tenants (id) VALUES ('acme')");
+    let (first, second) = (project.serve(), project.serve());
+    let held = first.api("POST", "/v1/tenants/ACME/hold", r#"{"lease_seconds": 600}"#).json();
+    assert_eq!((&held["tenant"], &held["lease_seconds"]), (&json!("acme"), &json!(600)), "{held}");
+    assert_eq!(held["nodes"].as_array().unwrap().len(), 2);
+    let mut parked = second.connect();
+    parked.write("GET / HTTP/1.1\r\nHost: acme.example.test\r\n\r\n");
+    await_parked(&second, 1);
+    for was_held in [true, false] {
+        let released = second.api("POST", "/v1/tenants/ACME/release", "").json();
+        assert_eq!(released, json!({ "tenant": "acme", "was_held": was_held }));
+    }
+    assert_eq!(parked.reply().outcome(), "acme");
+
+    database
+        .sql("INSERT INTO tenantry.holds (tenant_id, mover, expires_at) VALUES ('acme', 'm', now() + '1h')");
+    let refused = first.api("POST", "/v1/tenants/acme/hold", "");
+    assert!(problem(&refused) == "409 conflict" && refused.body.contains("is being moved"), "{refused:?}");
 }
 
 #[test]
@@ -81,6 +105,13 @@ fn bad_requests_are_told_what_is_wrong() {
         ("PATCH", "/acme", &deep, "422 invalid"),
         ("PATCH", "/acme", &" ".repeat((1 << 20) + 1), "413 body_too_large"),
         ("POST", "/acme/down", r#"{"allow_ip": ["10.0.0.1"]}"#, "422 invalid"),
+        ("POST", "/acme/hold", r#"{"lease_seconds": 1}"#, "422 invalid"),
+        ("POST", "/acme/hold", r#"{"timeout_seconds": 18446744073709551615}"#, "422 invalid"),
+        ("POST", "/acme/hold", r#"{"lease": "5m"}"#, "422 invalid"),
+        ("POST", "/acme/hold?lease_seconds=5", "", "400 bad_request"),
+        ("POST", "/nobody/hold", "", "404 tenant_not_found"),
+        ("POST", "/a%00/release", "", "404 tenant_not_found"),
+        ("GET", "/acme/release", "", "405 method_not_allowed"),
         ("GET", "?limit=0", "", "400 bad_request"),
         ("GET", "?serach=a", "", "400 bad_request"),
         ("GET", "/nobody", "", "404 tenant_not_found"),
@@ -116,7 +147,10 @@ fn every_documented_route_needs_the_token_and_none_is_on_the_public_listener() {
     );
     assert_eq!(public.outcome(), "(central)");
     assert_eq!(proxy.api("GET", "/v1/tenants/ACME", "").json()["id"], "acme");
-    assert_eq!(problem(&proxy.api("POST", "/v1/tenants/acme/suspend", "")), "409 read_only");
+    assert_eq!(Client::connect(proxy.admin).get("admin", "/v1/anything").status, 401);
+    for verb in ["suspend", "hold", "release"] {
+        assert_eq!(problem(&proxy.api("POST", &format!("/v1/tenants/acme/{verb}"), "")), "409 read_only");
+    }
 }
 
 #[test]
@@ -127,5 +161,8 @@ fn reads_go_on_in_an_outage_and_writes_fail() {
     cluster.stop();
     assert_eq!(proxy.api("GET", "/v1/tenants", "").json()["total"], 1);
     assert_eq!(problem(&proxy.api("GET", "/v1/tenants/nobody", "")), "503 landlord_unavailable");
-    assert_eq!(problem(&proxy.api("POST", "/v1/tenants/acme/suspend", "")), "503 landlord_unavailable");
+    for verb in ["suspend", "hold", "release"] {
+        let reply = proxy.api("POST", &format!("/v1/tenants/acme/{verb}"), "");
+        assert_eq!(problem(&reply), "503 landlord_unavailable", "{verb}");
+    }
 }

@@ -29,7 +29,7 @@ fn each_tenant_that_cannot_be_served_is_named_with_the_cause() {
         );
         let failed = failures(&estate.report("health", 1));
         let expected =
-            [("bare", missing), ("lost", "is no pool"), ("wrong", "password authentication failed")];
+            [("bare", missing), ("lost", "unknown pool"), ("wrong", "password authentication failed")];
         assert_eq!(failed.len(), 3, "{failed:?}");
         for (line, (id, why)) in failed.iter().zip(expected) {
             assert!(line.starts_with(&format!("tenant {id} ")) && line.contains(why), "{line}");

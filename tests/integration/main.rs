@@ -7,6 +7,7 @@ mod harness;
 mod api;
 mod carrying;
 mod change;
+mod clearance;
 mod config;
 mod console;
 mod context;

@@ -10,11 +10,11 @@ use rustix::process::{Pid, Signal, kill_process};
 use crate::{
     fair_shares::{ask, await_queue, sticky_app},
     harness::{Project, Proxy, free_port, wait_until},
+    tenants::{landlord, run},
 };
 
-const TENANTS: &str = r#"tenants = [
-    { id = "acme", plan = "pro" }, { id = "globex" }, { id = "initech", plan = "retired" },
-]"#;
+const TENANTS: &str =
+    r#"tenants = [{ id = "acme", plan = "pro" }, { id = "globex" }, { id = "initech", plan = "default" }]"#;
 
 /// How many of `count` requests are served.
 fn served(proxy: &Proxy, tenant: &str, count: usize) -> usize {
@@ -38,6 +38,30 @@ fn each_tenant_has_its_plans_rate_or_the_default_and_a_reload_refills_nothing() 
     assert!(refused.status == 429 && (1700..=1800).contains(&wait), "{refused:?}");
     proxy.reload(TENANTS);
     assert_eq!(served(&proxy, "globex", 3), 3);
+}
+
+#[test]
+fn a_misspelt_plan_is_refused_and_one_from_plain_sql_falls_back_to_the_default() {
+    const PLANS: &str = "plans.default.rate = '2/h'\nplans.pro = { rate = '1/h', burst = 5 }";
+    const HINT: &str = "unknown plan: give the name of a [plans.NAME] section; did you mean `pro`?";
+    let embedded = Project::new(&format!("tenants = [{{ id = 'acme', plan = 'proo' }}]\n{PLANS}"));
+    embedded.run(&["check"]).fails(2, &format!("tenants[0].plan: {HINT}"));
+
+    let (project, database) = landlord(PLANS);
+    let proxy = project.serve();
+    run(&project, "tenant create acme --plan proo").fails(2, HINT);
+    run(&project, "tenant create acme --plan pro").ok();
+    run(&project, "tenant update acme --plan Pro").fails(2, HINT);
+    project.write("new.csv", "id,plan\nglobex,proo\n");
+    run(&project, "tenant import new.csv").fails(1, HINT);
+    let refused = proxy.api("PATCH", "/v1/tenants/acme", r#"{"plan": "proo"}"#);
+    assert!(refused.status == 422 && refused.body.contains(HINT), "{refused:?}");
+
+    database.sql("INSERT INTO tenantry.tenants (id, plan) VALUES ('initech', 'retired')");
+    run(&project, "tenant update initech --name Initech").ok();
+    assert_eq!(["acme", "initech"].map(|tenant| served(&proxy, tenant, 8)), [5, 2]);
+    project.configure("");
+    assert_eq!(run(&project, "tenant update acme --plan label --json").json()["plan"], "label");
 }
 
 #[test]
@@ -90,8 +114,9 @@ impl Drop for Redis {
 
 fn two_nodes(port: u16, plan: &str) -> [Proxy; 2] {
     let url = format!("redis://:hunter2@127.0.0.1:{port}");
-    let project =
-        Project::new(&format!("{TENANTS}\nplans.default = {plan}\nrate_limits.redis_url = {url:?}"));
+    let project = Project::new(&format!(
+        "{TENANTS}\nplans.default = {plan}\nplans.pro = {plan}\nrate_limits.redis_url = {url:?}"
+    ));
     [project.serve(), project.serve()]
 }
 

@@ -104,3 +104,16 @@ fn a_database_that_is_not_the_tenants_alone_is_not_dropped() {
     drop("globex").fails(1, "under the shared driver");
     assert_eq!(estate.sql("SELECT count(*) FROM pg_database WHERE datname ~ '^@NAME(_|$)'"), ["4"]);
 }
+
+#[test]
+fn check_refuses_a_key_that_belongs_to_another_driver() {
+    const OWNER: &str = "migrate.url = 'postgres://owner@@SERVER/@NAME_data'";
+    let estate = Estate::new(SHARED, &[OWNER]);
+    estate.run("check").ok();
+    for bootstrapper in [DATABASES, SCHEMAS, ""] {
+        estate.configure(bootstrapper, &[OWNER]);
+        estate.run("check").fails(2, "migrate.url: this is for the shared driver");
+    }
+    estate.configure(SHARED, &[OWN_ROLES]);
+    estate.run("check").fails(2, "provision.role: the shared driver creates nothing");
+}

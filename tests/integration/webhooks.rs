@@ -169,6 +169,10 @@ fn a_bad_option_is_named_with_its_fix_and_no_secret() {
         (sink("localhost/hunter2", ""), "url: expected an http:// or https:// URL"),
         (sink("https://user:hunter2@localhost/", ""), "a login goes in `headers`"),
         (sink(good, "events = [\"tenant.created\"]"), "did you mean `tenant_created`?"),
+        (
+            sink(good, "events = ['certificate_failed', 'certificate_issue']"),
+            "did you mean `certificate_issued`?",
+        ),
         (sink(good, "events = []"), "list one event or more"),
         (sink(good, "headers.Authorization = \"hunter2\\n\""), "one line of text each"),
         (sink(good, "").replace("whsec_", "hunter2!"), "use `openssl rand -base64 32`"),
@@ -179,4 +183,10 @@ fn a_bad_option_is_named_with_its_fix_and_no_secret() {
     }
     let printed = Project::new(&format!("{ACME}\n{}", sink(good, ""))).run(&["check", "--print"]).ok();
     assert!(printed.contains("retry_for") && !printed.contains("whsec_"), "{printed}");
+}
+
+#[test]
+fn the_filter_takes_the_certificate_events() {
+    let config = sink("http://localhost/", "events = ['certificate_issued', 'certificate_failed']");
+    Project::new(&format!("{ACME}\n{config}")).run(&["check"]).ok();
 }

@@ -54,9 +54,15 @@ async function* batches(response) {
   }
 }
 
-function describe({ time, event, tenant, request_id, resolved_by, bootstrappers, missed }) {
+function describe({ time, event, tenant, request_id, missed, ...fields }) {
   if (missed) return ["", badge("warn", `${count(missed)} missed`), "", "They came faster than they were read.", ""];
-  const detail = resolved_by ? `by ${resolved_by}` : bootstrappers?.join(", ");
-  const name = CHANGES.includes(event) ? badge("accent", event) : event;
-  return [muted(clock(time)), name, tenantLink(tenant), detail, html("code", { class: "muted" }, request_id)];
+  const tone = event === "certificate_failed" ? "warn" : CHANGES.includes(event) && "accent";
+  const name = tone ? badge(tone, event) : event;
+  return [muted(clock(time)), name, tenantLink(tenant), detail(fields), html("code", { class: "muted" }, request_id)];
+}
+
+function detail({ resolved_by, bootstrappers, domain, expires_at, error, next_attempt }) {
+  if (expires_at) return `${domain}, valid until ${expires_at}`;
+  if (next_attempt) return `${domain}: ${error}; next attempt at ${next_attempt}`;
+  return resolved_by ? `by ${resolved_by}` : bootstrappers?.join(", ");
 }

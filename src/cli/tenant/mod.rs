@@ -5,12 +5,10 @@ mod fields;
 mod files;
 mod report;
 
-use std::{sync::Arc, time::Duration};
-
-use indicatif::{ProgressBar, ProgressFinish};
+use std::sync::Arc;
 
 use self::fields::{Downtime, Fields};
-use super::{Invocation, Usage, print};
+use super::{Invocation, Usage, print, progress::spinner};
 use crate::{
     bootstrap::Chain,
     fleet::tenants::{self, Failure, Switch, Tenants},
@@ -121,11 +119,4 @@ pub(super) fn confirm(
     } else {
         print(sentence)
     }?)
-}
-
-/// Shows on a terminal until it is dropped.
-fn spinner(work: &'static str) -> ProgressBar {
-    let spinner = ProgressBar::new_spinner().with_message(work).with_finish(ProgressFinish::AndClear);
-    spinner.enable_steady_tick(Duration::from_millis(100));
-    spinner
 }

@@ -39,11 +39,6 @@ impl<'a> Migrator<'a> {
     /// Reads the files. `None` where the config has nothing to migrate with.
     pub fn load(fleet: Fleet<'a>) -> Result<Option<Self>, ConfigError> {
         let config = fleet.config;
-        if config.migrate.url.is_some() && fleet.database()?.driver != Driver::Shared {
-            let fix =
-                "this is for the shared driver; the others migrate as each tenant's own login: remove it";
-            return Err(config.error("migrate.url", fix));
-        }
         let means = match (&config.migrate.directory, &config.migrate.command) {
             (Some(directory), _) => {
                 fleet.database()?;

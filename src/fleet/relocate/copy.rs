@@ -4,6 +4,7 @@ use std::process::Stdio;
 
 use anyhow::{Context, bail, ensure};
 use indicatif::ProgressBar;
+use postgres_protocol::escape::escape_identifier;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_postgres::{Client, error::SqlState, types::Type};
 
@@ -55,14 +56,15 @@ impl PostgresCopy {
         if self.scope.schema().is_none() {
             copy_settings(&old, &new).await.context("cannot copy the database's settings")?;
         }
-        Ok(())
+        let names = [&self.old, &self.new].map(|endpoint| endpoint.name.as_str());
+        provision::carry_mark(&self.arrived, self.scope.schema(), [&old, &new], names).await
     }
 
     /// The restore is one transaction, so a copy that fails leaves the new database empty.
     pub async fn run(&self, progress: &ProgressBar) -> anyhow::Result<()> {
         let mut dump = self.old.tool("pg_dump");
         dump.args(["--format=custom", "--compress=0", "--no-subscriptions", "--lock-wait-timeout=10s"]);
-        dump.args(self.scope.schema().map(|name| format!("--schema={}", quoted(name))));
+        dump.args(self.scope.schema().map(|name| format!("--schema={}", escape_identifier(name))));
         let mut restore = self.new.tool("pg_restore");
         restore.args(["--single-transaction", "--no-owner", "--no-tablespaces"]);
         // Naming the schema makes pg_restore leave out its creation.
@@ -142,7 +144,10 @@ impl PostgresCopy {
         server.batch_execute(row.try_get(2)?).await?;
         if !row.try_get::<_, bool>(1)? {
             server
-                .batch_execute(&format!("REVOKE ALL ON DATABASE {} FROM PUBLIC", quoted(&self.new.name)))
+                .batch_execute(&format!(
+                    "REVOKE ALL ON DATABASE {} FROM PUBLIC",
+                    escape_identifier(&self.new.name)
+                ))
                 .await?;
         }
         self.new.target.connect().await
@@ -175,9 +180,4 @@ async fn copy_settings(old: &Client, new: &Client) -> anyhow::Result<()> {
         new.batch_execute(sql.try_get(0)?).await?;
     }
     Ok(())
-}
-
-/// As SQL and `pg_dump`'s patterns both read a name.
-fn quoted(name: &str) -> String {
-    format!("\"{}\"", name.replace('"', "\"\""))
 }

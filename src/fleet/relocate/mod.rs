@@ -65,9 +65,10 @@ impl Move<'_> {
         self.step("holding");
         let began = Instant::now();
         let mover = format!("{:016x}", fastrand::u64(..));
+        let interruption = hold::interruption()?;
         let mut lease = Lease::take(self.client, &self.plan.tenant, Some(mover.clone()), self.lease).await?;
         let (mut report, mut fence) =
-            match hold::keeping(&lease, self.client, Box::pin(self.copy(&lease))).await {
+            match hold::keeping(&lease, self.client, interruption, Box::pin(self.copy(&lease))).await {
                 Ok(copied) => copied,
                 Err(error) => return Err(self.give_up(&lease, error).await),
             };
@@ -114,7 +115,7 @@ impl Move<'_> {
             Method::Command(command) => {
                 self.step("running the command");
                 self.progress.finish_and_clear();
-                command.run(&self.plan.tenant, self.fleet.config).await?;
+                command.run(self.fleet.config).await?;
                 (None, None)
             }
             Method::Postgres(copy) => {

@@ -1,7 +1,6 @@
 //! What a move will do, decided before anything is touched.
 
 use anyhow::{Context, anyhow, bail, ensure};
-use percent_encoding::percent_decode_str;
 
 use super::{
     copy::PostgresCopy,
@@ -10,8 +9,9 @@ use super::{
 };
 use crate::{
     bootstrap::{Database, Driver},
-    config::{Config, nearest},
-    landlord::holds::Place,
+    config::Config,
+    fleet::Place,
+    landlord::holds,
     registry::Index,
     tenant::{Dsn, Record, Tenant, UrlParts},
 };
@@ -46,9 +46,8 @@ impl Plan {
         config: &Config,
     ) -> anyhow::Result<Self> {
         let Wish { dsn, upstream, command } = wish;
-        if let Some(pool) = upstream.as_ref().filter(|pool| !config.upstreams.contains_key(*pool)) {
-            let known: Vec<_> = config.upstreams.keys().map(String::as_str).collect();
-            bail!("--upstream {pool:?} is no pool in the config; {}", nearest(pool, &known));
+        if let Some(pool) = &upstream {
+            config.check_pool(pool).map_err(|why| anyhow!("--upstream {pool:?}: {why}"))?;
         }
         let dsn = dsn.map(|dsn| dsn.parse::<Dsn>()).transpose().map_err(|why| anyhow!("--dsn: {why}"))?;
         let dsn = dsn.map(|dsn| dsn.expose().to_owned());
@@ -72,12 +71,14 @@ impl Plan {
             }
         }
         if !command.is_empty() {
-            method = Method::Command(UserCommand { words: command, new: dsn.clone().or(old.clone()), old });
+            let arrived = dsn.as_deref().map_or_else(|| tenant.clone(), |dsn| with_dsn(tenant, Some(dsn)));
+            let command = UserCommand::new(command, database, tenant, &arrived);
+            method = Method::Command(command.map_err(anyhow::Error::from_boxed)?);
         }
         Ok(Self { tenant: tenant.id().into(), dsn, upstream, method })
     }
 
-    pub fn is_reached(&self, place: &Place) -> bool {
+    pub fn is_reached(&self, place: &holds::Place) -> bool {
         (self.dsn.is_none() || self.dsn == place.dsn)
             && (self.upstream.is_none() || self.upstream == place.upstream)
     }
@@ -130,6 +131,8 @@ pub(super) fn with_dsn(tenant: &Tenant, dsn: Option<&str>) -> Tenant {
     Tenant::new(Record {
         id: tenant.id(),
         name: Some(tenant.name()),
+        plan: tenant.plan(),
+        upstream: tenant.upstream(),
         dsn,
         settings: tenant.settings().clone(),
         domains: &domains,
@@ -137,43 +140,6 @@ pub(super) fn with_dsn(tenant: &Tenant, dsn: Option<&str>) -> Tenant {
     })
 }
 
-/// Host, port and database, whatever the login and however they are spelled.
-pub(super) fn location(url: &str) -> [String; 3] {
-    let parts = UrlParts::split(url).unwrap_or_default();
-    let part = |name: &str, own: Option<&str>, default: &str| {
-        let parameter = parts.parameters().filter(|(key, _)| *key == name).last().map(|(_, value)| value);
-        let text = parameter.or(own).filter(|text| !text.is_empty()).unwrap_or(default);
-        percent_decode_str(text).decode_utf8_lossy().into_owned()
-    };
-    let (usual_port, name) =
-        if parts.is_postgres() { ("5432", parts.user.unwrap_or_default()) } else { ("", "") };
-    // Some engines, such as SQL Server, name the database in a parameter of their own.
-    let path = parts.path.filter(|path| !path.is_empty()).or(parts.query.filter(|_| !parts.is_postgres()));
-    [
-        part("host", parts.host, "").to_lowercase(),
-        part("port", parts.port, usual_port),
-        part("dbname", path, name),
-    ]
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn one_database_has_one_location() {
-        let plain = location("postgres://app:secret@db.internal/acme");
-        for same in [
-            "postgresql://other@DB.internal:5432/acme?sslmode=require",
-            "pgsql://db.internal/%61cme",
-            "postgres:///?host=db.internal&dbname=acme",
-            "postgres://acme@db.internal",
-        ] {
-            assert_eq!(location(same), plain, "{same}");
-        }
-        for other in ["postgres://db.internal:5433/acme", "postgres://db.internal/Acme", "postgres://db/acme"]
-        {
-            assert_ne!(location(other), plain, "{other}");
-        }
-    }
+pub(super) fn location(url: &str) -> Option<(String, String)> {
+    Place::at(url).ok().map(|place| place.location())
 }

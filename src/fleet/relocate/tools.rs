@@ -6,16 +6,16 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use percent_encoding::percent_decode_str;
+use http::HeaderName;
 use rustix::process::{Pid, Signal, kill_process_group};
 use tokio::process::Command;
 
-use super::plan::location;
 use crate::{
-    config::Config,
+    bootstrap::{Database, TENANT_ID},
+    config::{BoxError, Config},
     fleet::{Place, command},
     landlord::postgres::{IGNORED, Target},
-    tenant::UrlParts,
+    tenant::{Secret, Tenant, UrlParts},
 };
 
 /// A Postgres database, as this process and libpq's tools each reach it.
@@ -26,14 +26,15 @@ pub(super) struct Endpoint {
     pub server: Target,
     /// Without the password, since any user of the machine can read a process's arguments.
     url: String,
-    password: Option<String>,
+    password: Option<Secret>,
     folder: PathBuf,
 }
 
 pub(super) struct UserCommand {
-    pub words: Vec<String>,
-    pub old: Option<String>,
-    pub new: Option<String>,
+    words: Vec<String>,
+    /// The tenant's id, and its schema or scope.
+    context: Vec<(HeaderName, String)>,
+    dsns: Vec<(&'static str, String)>,
 }
 
 /// Kills a command that is given up on, with all that it started.
@@ -43,25 +44,21 @@ impl Endpoint {
     /// Files that the URL names are relative to `folder`.
     pub fn new(url: &str, folder: &Path) -> anyhow::Result<Self> {
         let parts = UrlParts::split(url).map_err(anyhow::Error::msg)?;
-        let query_without = |unwanted: &str| {
-            let kept = parts.parameters().filter(|(name, _)| *name != unwanted && !IGNORED.contains(name));
-            kept.map(|(name, value)| format!("{name}={value}")).collect::<Vec<_>>().join("&")
-        };
+        let query_without =
+            |unwanted: &str| parts.query_without(|name| name == unwanted || IGNORED.contains(&name));
         let parse = |url: &str| Target::parse(url, folder).map_err(anyhow::Error::msg);
-        let server =
-            UrlParts { path: Some("postgres"), query: Some(&*query_without("dbname")), ..parts }.to_string();
+        let server = UrlParts { path: Some("postgres"), query: query_without("dbname").as_deref(), ..parts }
+            .to_string();
         let query = query_without("password");
-        let query = Some(&*query).filter(|query| !query.is_empty());
-        let password = parts.parameters().filter(|(name, _)| *name == "password").last();
-        let password = password.map(|(_, value)| value).or(parts.password);
-        let [_, _, name] = location(url);
+        let Place { database: name, password, .. } = Place::at(url)?;
         ensure!(!name.is_empty(), "the URL names no database");
         Ok(Self {
             target: parse(url)?,
             name,
             server: parse(&server)?,
-            url: UrlParts { scheme: "postgresql", password: None, query, ..parts }.to_string(),
-            password: password.map(|password| percent_decode_str(password).decode_utf8_lossy().into_owned()),
+            url: UrlParts { scheme: "postgresql", password: None, query: query.as_deref(), ..parts }
+                .to_string(),
+            password,
             folder: Path::new(".").join(folder),
         })
     }
@@ -82,7 +79,7 @@ impl Endpoint {
     pub fn tool(&self, program: &str) -> Command {
         let mut command = Command::new(program);
         command.args(["--no-password", "--dbname", &self.url]).current_dir(&self.folder);
-        command.envs(self.password.iter().map(|password| ("PGPASSWORD", password)));
+        command.envs(self.password.iter().map(|password| ("PGPASSWORD", password.expose())));
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).kill_on_drop(true);
         command
     }
@@ -96,11 +93,27 @@ pub(super) fn complaint(program: &str, output: &Output) -> Option<String> {
 }
 
 impl UserCommand {
-    pub async fn run(&self, tenant: &str, config: &Config) -> anyhow::Result<()> {
+    /// The DSNs are scoped as the app's are: under forced row-level security a bare one sees no rows.
+    pub fn new(
+        words: Vec<String>,
+        database: Option<&Database>,
+        tenant: &Tenant,
+        arrived: &Tenant,
+    ) -> Result<Self, BoxError> {
+        let (mut context, mut dsns) = (vec![(TENANT_ID, tenant.id().to_owned())], Vec::new());
+        if let Some(database) = database {
+            context.extend(database.scope_header(tenant)?);
+            dsns.push(("TENANT_OLD_DSN", database.scoped_dsn(tenant)?));
+            dsns.push(("TENANT_NEW_DSN", database.scoped_dsn(arrived)?));
+        }
+        Ok(Self { words, context, dsns })
+    }
+
+    pub async fn run(&self, config: &Config) -> anyhow::Result<()> {
         let program = self.words.first().context("the command is empty")?;
-        let mut command = command::prepare(config, &self.words, std::iter::once(("x-tenant-id", tenant)));
-        command.envs(self.old.iter().map(|dsn| ("TENANT_OLD_DSN", dsn)));
-        command.envs(self.new.iter().map(|dsn| ("TENANT_NEW_DSN", dsn)));
+        let context = self.context.iter().map(|(header, value)| (header.as_str(), value.as_str()));
+        let mut command = command::prepare(config, &self.words, context);
+        command.envs(self.dsns.iter().cloned());
         // Standard output is kept for the report.
         command.stdin(Stdio::null()).stdout(std::io::stderr()).process_group(0);
         let mut child = command.spawn().with_context(|| format!("cannot run {program}"))?;
@@ -130,7 +143,7 @@ mod tests {
         ] {
             let endpoint = Endpoint::new(url, Path::new("")).unwrap();
             assert_eq!(endpoint.url, "postgresql://app@db:5433/acme?sslmode=disable");
-            assert_eq!(endpoint.password.as_deref(), Some("p@ss"));
+            assert_eq!(endpoint.password.unwrap().expose(), "p@ss");
         }
     }
 }

@@ -49,7 +49,10 @@ pub(crate) async fn find(config: &Config, id: &str) -> Result<Tenant, Failure> {
 pub(crate) fn find_in(index: &Index, id: &str) -> Result<Tenant, Failure> {
     match (index.get(id), index.by_id(id)) {
         (Some(tenant), _) | (None, Lookup::Found(tenant)) => Ok(tenant.clone()),
-        _ => Err(Failure::no_tenant(id)),
+        (None, Lookup::Contested(a, b)) => {
+            Err(Failure::NoTenant(format!("{id:?} could be {} or {}: spell it exactly", a.id(), b.id())))
+        }
+        (None, Lookup::Unknown) => Err(Failure::no_tenant(id)),
     }
 }
 

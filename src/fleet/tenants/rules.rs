@@ -86,6 +86,9 @@ impl Tenants {
                 ));
             }
         }
+        if let Some(plan) = changed(|row| row.plan.as_deref()) {
+            self.config.check_plan(plan)?;
+        }
         if let Some(pool) = changed(|row| row.upstream.as_deref()) {
             self.config.check_pool(pool)?;
         }

@@ -11,15 +11,14 @@ use anyhow::{Context, ensure};
 use bytes::Bytes;
 use http::{HeaderMap, Request, Response, StatusCode, header, uri::Authority};
 use http_body_util::{BodyExt, Full, Limited};
-use hyper::client::conn::http1::{self, SendRequest};
-use hyper_util::rt::TokioIo;
+use hyper::client::conn::http1::SendRequest;
 use instant_acme::{BodyWrapper, BytesResponse, Error, HttpClient, Problem};
 use parking_lot::Mutex;
-use rustls::{RootCertStore, pki_types::ServerName};
-use tokio::{net::TcpStream, time::timeout};
+use rustls::RootCertStore;
+use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use crate::config::trust;
+use crate::{config::trust, telemetry::outbound};
 
 const PATIENCE: Duration = Duration::from_secs(30);
 const MAX_BODY: usize = 1 << 20;
@@ -75,11 +74,8 @@ impl Client {
 
     async fn connect(&self, host: &Authority) -> anyhow::Result<Sender> {
         let name = host.host().trim_matches(['[', ']']);
-        let stream = TcpStream::connect((name, host.port_u16().unwrap_or(443))).await?;
-        stream.set_nodelay(true)?;
-        let stream = self.tls.connect(ServerName::try_from(name.to_owned())?, stream).await?;
-        let (sender, connection) = http1::handshake(TokioIo::new(stream)).await?;
-        tokio::spawn(connection);
+        let connected = outbound::connect(name, host.port_u16().unwrap_or(443), Some(&self.tls)).await;
+        let (sender, _driver) = connected.map_err(anyhow::Error::from_boxed)?;
         Ok(sender)
     }
 }
@@ -140,11 +136,7 @@ impl fmt::Display for Unavailable {
 impl std::error::Error for Unavailable {}
 
 fn retry_at(headers: &HeaderMap, now: SystemTime) -> Option<SystemTime> {
-    let text = headers.get(header::RETRY_AFTER)?.to_str().ok()?.trim();
-    let wait = match text.parse() {
-        Ok(seconds) => Duration::from_secs(seconds),
-        Err(_) => httpdate::parse_http_date(text).ok()?.duration_since(now).unwrap_or_default(),
-    };
+    let wait = outbound::retry_after(headers, now)?;
     Some(now + wait.clamp(Duration::from_secs(1), MAX_RETRY_AFTER))
 }
 

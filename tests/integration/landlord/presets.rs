@@ -1,7 +1,11 @@
 //! Tables that the app owns, as each package's migrations make them.
 
 use super::{EVENTS, NO_POLLING, context, landlord_events, outcome, role};
-use crate::harness::{Database, Project, Proxy, Session, wait_until};
+use crate::{
+    harness::{Database, Project, Proxy, Session, wait_until},
+    holding::await_parked,
+    tenants::run,
+};
 
 const STANCL: &str = r#"
     CREATE TABLE tenants (id varchar(255) PRIMARY KEY, created_at timestamp(0), updated_at timestamp(0), data json);
@@ -77,6 +81,59 @@ fn stancl_keeps_its_hosts_databases_and_prefixes() {
     database.sql("INSERT INTO tenants (id) VALUES ('new'); INSERT INTO domains (domain, tenant_id) VALUES ('new', 'new'), ('shop', 'new')");
     assert_outcomes(&proxy, &[("new.example.test", "new"), ("shop.example.test", "tenant_not_found")]);
     assert_eq!(database.sql("SELECT to_regnamespace('tenantry') IS NULL"), ["t"]);
+}
+
+#[test]
+fn under_a_preset_a_tenant_is_migrated_and_held_with_the_documented_grants_but_not_moved() {
+    const READ: &str = "SELECT ON ALL TABLES IN SCHEMA public";
+    let (database, data) = (Database::new(), Database::new());
+    database.sql(STANCL);
+    let store_in = |name: &str| {
+        database
+            .sql(&format!(r#"UPDATE tenants SET data = '{{"tenancy_db_name": "{name}"}}' WHERE id = 'foo'"#));
+    };
+    let project_as = |url: &str| {
+        let project = Project::new(&format!(
+            "landlord = {{ url = '{url}', preset = 'stancl' }}
+             bootstrappers = [{{ type = 'database', dsn = '{}' }}]
+             migrate.directory = 'migrations'",
+            database.url
+        ));
+        project.write("migrations/001_notes.sql", "CREATE TABLE notes ()");
+        project
+    };
+    store_in(&data.name);
+    let (owner, reader) = (project_as(&database.url), project_as(&role(&database, "reader", &[READ])));
+    run(&reader, "migrate --tenant foo").ok();
+    assert_eq!(data.sql("SELECT count(*) FROM notes"), ["0"]);
+    run(&owner, "tenant hold foo").fails(1, "landlord setup");
+    run(&owner, "landlord setup").ok();
+    run(&reader, "migrate --tenant foo").fails(1, "needs USAGE on the schema");
+
+    let for_nodes = [READ, "USAGE ON SCHEMA tenantry"];
+    let for_holds = ["SELECT, INSERT, UPDATE, DELETE ON tenantry.holds", "SELECT ON tenantry.nodes"];
+    let node = project_as(&role(&database, "node", &for_nodes)).serve();
+    let operator = project_as(&role(&database, "operator", &[for_nodes, for_holds].concat()));
+    run(&operator, "tenant move foo --upstream default").fails(2, "a move writes only the native landlord");
+    run(&operator, "tenant hold FOO").ok();
+    run(&operator, "migrate --tenant foo").fails(1, "foo is held");
+    let mut parked = node.connect();
+    parked.write("GET / HTTP/1.1\r\nHost: foo.test\r\n\r\n");
+    await_parked(&node, 1);
+    store_in("elsewhere");
+    assert_eq!(operator.serve().api("POST", "/v1/tenants/foo/release", "").json()["was_held"], true);
+    assert!(parked.reply().seen().header("x-tenant-db-dsn").unwrap().ends_with("/elsewhere"));
+}
+
+#[test]
+fn ids_that_differ_only_in_case_must_be_spelt_exactly() {
+    let database = Database::new();
+    let project = configured(&database, r#"landlord.query = "SELECT unnest(ARRAY['Ab', 'aB']) AS id""#);
+    assert_eq!(run(&project, "run --tenant aB -- printenv TENANT_ID").ok(), "aB\n");
+    run(&project, "run --tenant ab -- true").fails(1, "spell it exactly");
+    let proxy = project.serve();
+    assert_eq!(proxy.api("GET", "/v1/context/Ab", "").json()["x-tenant-id"], "Ab");
+    assert_eq!(proxy.api("GET", "/v1/context/ab", "").status, 404);
 }
 
 #[test]

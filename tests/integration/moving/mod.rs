@@ -5,6 +5,7 @@ mod scene;
 
 use self::scene::{PASSWORD, Scene};
 use crate::{
+    estate::{DATABASES, Estate, FILES, SCHEMAS, SHARED},
     harness::{App, Cluster, Database, Project, Ran, Session, postgres_binary},
     holding::{ACME, GLOBEX, await_parked},
 };
@@ -119,6 +120,67 @@ fn a_provisioned_tenant_gets_its_role_and_place_on_the_new_server_and_can_be_dro
 }
 
 #[test]
+fn provisionings_mark_goes_along_whether_or_not_the_new_place_was_there() {
+    for (driver, beforehand) in [
+        (DATABASES, &[][..]),
+        (DATABASES, &[("data", "CREATE DATABASE @NAME_new OWNER @NAME_app")]),
+        (SCHEMAS, &[]),
+        (
+            SCHEMAS,
+            &[
+                ("data", "CREATE DATABASE @NAME_new OWNER @NAME_app"),
+                ("new", "CREATE SCHEMA tenant_acme AUTHORIZATION @NAME_app"),
+            ],
+        ),
+    ] {
+        let estate = Estate::new(driver, &[FILES]);
+        estate.run("migrate --provision --tenant acme").ok();
+        for (database, statement) in beforehand {
+            estate.sql_in(database, statement);
+        }
+        let dsn = estate.fill("postgres://@NAME_app:hunter2@@SERVER/@NAME_new");
+        let mut mover = estate.project.command(&["tenant", "move", "acme", "--no-nodes", "--dsn", &dsn]);
+        Ran::from(mover.env("PATH", postgres_binary("")).output().unwrap()).ok();
+        estate.run("migrate --provision --tenant acme").ok();
+        assert!(estate.run("tenant delete acme --drop-data --yes").ok().contains("_new"));
+    }
+}
+
+#[test]
+fn the_users_command_gets_the_tenants_scope_and_inherits_no_other() {
+    let psql = postgres_binary("psql");
+    let move_with = |estate: &Estate, script: &str| {
+        let dsn = estate.fill("postgres://@NAME_app:hunter2@@SERVER/@NAME_new");
+        let mut mover = estate.project.command(&["tenant", "move", "acme", "--no-nodes", "--dsn", &dsn]);
+        mover.args(["--", "sh", "-ec", script]).env("PSQL", &psql);
+        Ran::from(mover.envs([("TENANT_DB_DSN", "stale"), ("DATABASE_URL", "stale")]).output().unwrap()).ok();
+    };
+    let estate = Estate::new(SHARED, &[]);
+    estate.sql("CREATE DATABASE @NAME_new OWNER @NAME_app");
+    let table = "SET ROLE @NAME_app; CREATE TABLE notes (tenant_id text NOT NULL)";
+    estate.sql_in("data", &format!("{table}; INSERT INTO notes VALUES ('acme'), ('globex')"));
+    estate.run("rls apply").ok();
+    estate.sql_in(
+        "new",
+        &format!(
+            "{table}; ALTER TABLE notes ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+             CREATE POLICY own ON notes USING (tenant_id = current_setting('tenantry.tenant_id'))"
+        ),
+    );
+    move_with(
+        &estate,
+        r#""$PSQL" -XAt "$TENANT_OLD_DSN" -c "SELECT format('INSERT INTO notes VALUES (%L);', tenant_id) FROM notes" |
+           "$PSQL" -X "$TENANT_NEW_DSN"; echo "$TENANT_DB_SCOPE" > told"#,
+    );
+    assert_eq!(estate.sql_in("new", "TABLE notes"), ["acme"]);
+    assert_eq!(estate.project.read("told"), "tenantry.tenant_id=acme\n");
+
+    let estate = Estate::new(SCHEMAS, &["env.DATABASE_URL = 'X-Tenant-DB-DSN'"]);
+    move_with(&estate, r#"echo "$TENANT_DB_SCHEMA ${TENANT_DB_DSN-unset} ${DATABASE_URL-unset}" > told"#);
+    assert_eq!(estate.project.read("told"), "tenant_acme unset unset\n");
+}
+
+#[test]
 fn the_users_command_copies_and_the_dsn_and_pool_switch_together() {
     let (landlord, blue) = (
         Database::new(),
@@ -135,6 +197,10 @@ fn the_users_command_copies_and_the_dsn_and_pool_switch_together() {
     let node = project.serve();
     let to_blue = ["tenant", "move", "acme", "--dsn", "mysql://new.test/acme", "--upstream", "blue"];
     project.run(&to_blue).fails(2, "after `--`");
+
+    project
+        .run(&["tenant", "move", "acme", "--dsn", "mysql://old.test:3306/globex", "--", "true"])
+        .fails(2, "the database of tenant globex");
 
     project.run(&["tenant", "hold", "acme"]).ok();
     let script = r#"echo "$TENANT_ID $TENANT_OLD_DSN $TENANT_NEW_DSN" > copied; echo chatter"#;

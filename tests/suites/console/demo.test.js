@@ -105,3 +105,16 @@ inTab("the pages fit a phone", async (page) => {
     assert.ok(await fitsItsWindow(page), place);
   }
 });
+
+inTab("certificate events show their domain and what became of it", async (page) => {
+  const common = { time: "2027-01-15T08:00:00.000Z", tenant: "acme", request_id: null, domain: "acme.test" };
+  const body = [
+    { event: "certificate_issued", expires_at: "2027-04-15T08:00:00Z" },
+    { event: "certificate_failed", reason: "dns", error: "no such host", next_attempt: "2027-01-15T08:05:00Z" },
+  ].map((fields) => `data: ${JSON.stringify({ ...common, ...fields })}\n\n`);
+  await page.route("**/v1/events", (route) => route.fulfill({ contentType: "text/event-stream", body: body.join("") }));
+  await page.goto(link);
+  await follow(page, "Events");
+  await shows(card(page, "Live events"), "acme.test, valid until 2027-04-15T08:00:00Z");
+  await shows(card(page, "Live events"), "acme.test: no such host; next attempt at 2027-01-15T08:05:00Z");
+});
