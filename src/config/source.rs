@@ -30,8 +30,16 @@ impl Source {
         let folder = file.parent().unwrap_or(file).to_owned();
         let mut source = Self { file: file.into(), folder, text: text.into(), ..Self::default() };
         // The parser's own rendering quotes the line, which may hold a secret.
-        let syntax =
-            |error: toml::de::Error| source.error_at(error.span().map(|span| span.start), error.message());
+        let syntax = |error: toml::de::Error| {
+            let offset = error.span().map(|span| span.start);
+            let near = offset
+                .and_then(|at| text.get(text.floor_char_boundary(at.saturating_sub(3))..))
+                .unwrap_or_default();
+            let is_pasted =
+                near.chars().take(4).any(|c| !c.is_ascii() && (c.is_whitespace() || "“”‘’".contains(c)));
+            let advice = "a no-break space or a curly quote, as pasted from a page: type a plain one";
+            source.error_at(offset, if is_pasted { advice } else { error.message() })
+        };
         let spanned = DeTable::parse(text).map_err(syntax)?;
         let mut table: Table = text.parse().map_err(syntax)?;
         source.locate("", &DeValue::Table(spanned.into_inner()));

@@ -113,11 +113,21 @@ impl Routing {
         let request = RequestHead { parts: head, host: &host, client: caller.client };
         let mut resolution = self.resolvers.resolve(&request, registry, &mut observe).await;
         let mut is_current = true;
-        if is_miss(&resolution.verdict) {
-            // Sign-up commits and redirects at once, so the name may be newer than the registry.
-            is_current = Box::pin(registry.catch_up.join()).await;
-            if registry.index().version() != resolution.version {
-                resolution = Box::pin(self.resolvers.resolve(&request, registry, &mut observe)).await;
+        // Sign-up commits and redirects at once, so the name may be newer than the registry. Most
+        // often the read that is under way brings it; only a later one can show that it does not exist.
+        for is_first in [true, false] {
+            if !is_miss(&resolution.verdict) {
+                break;
+            }
+            let version = resolution.version;
+            let has_changed = move || registry.index().version() != version;
+            is_current = Box::pin(registry.catch_up.join_unless(|| is_first && has_changed())).await;
+            if !has_changed() {
+                break;
+            }
+            resolution = Box::pin(self.resolvers.resolve(&request, registry, &mut observe)).await;
+            if is_current {
+                break;
             }
         }
         let Resolution { verdict, by, strip, consulted, .. } = resolution;

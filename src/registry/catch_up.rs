@@ -29,6 +29,11 @@ impl CatchUp {
 
     /// Waits for a read that starts after this call. False means that the landlord is not answering.
     pub async fn join(&self) -> bool {
+        self.join_unless(|| false).await
+    }
+
+    /// The same, but gives up as soon as an earlier read has made it `needless`.
+    pub async fn join_unless(&self, needless: impl Fn() -> bool) -> bool {
         let mut rounds = self.rounds.subscribe();
         let ticket = match &*rounds.borrow() {
             Rounds { followed: false, .. } => return true,
@@ -36,7 +41,7 @@ impl CatchUp {
             Rounds { started, .. } => started + 1,
         };
         self.wanted.notify_one();
-        let settled = rounds.wait_for(|rounds| rounds.succeeded >= ticket || rounds.failing);
+        let settled = rounds.wait_for(|rounds| rounds.succeeded >= ticket || rounds.failing || needless());
         matches!(tokio::time::timeout(PATIENCE, settled).await, Ok(Ok(rounds)) if rounds.succeeded >= ticket)
     }
 

@@ -68,6 +68,7 @@ pub(crate) async fn send(
     client_timeout: Duration,
     retries: &IntCounter,
 ) -> Result<(Response<Download>, Lease), Failure> {
+    let_others_catch_up().await;
     let http1_only = head.parts.headers.contains_key(header::UPGRADE);
     let (mut tried, mut may_reuse) = (Vec::new(), !pool.settings.idle_timeout.0.is_zero());
     let mut reason = None;
@@ -128,6 +129,20 @@ pub(crate) async fn send(
         (body, reason, may_reuse) = (again, Some(format!("{}: {why}", lease.endpoint.label)), false);
     }
     Err(Failure::Unavailable(reason.unwrap_or_else(|| "no server's name resolves to an address".into())))
+}
+
+/// Goes to the back of the worker's queue, so that the requests of one round reach the app in a burst
+/// and wake it less often. tokio's `yield_now` would also poll the sockets.
+async fn let_others_catch_up() {
+    let mut has_waited = false;
+    std::future::poll_fn(|context| {
+        if std::mem::replace(&mut has_waited, true) {
+            return Poll::Ready(());
+        }
+        context.waker().wake_by_ref();
+        Poll::Pending
+    })
+    .await;
 }
 
 /// Waits for as long as the upload keeps moving, and then for the app's time.

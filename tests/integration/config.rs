@@ -39,6 +39,8 @@ fn an_error_names_the_place_and_the_fix_and_no_secret() {
     for (text, error) in [
         ("[server]\n  lisen = []", "tenantry.toml:4:3: server.lisen: unknown key; did you mean `listen`?"),
         ("[server]\nlisten = \"hunter2\"", ":4:1: server.listen: expected a list"),
+        ("[admin]\ntoken\u{a0}= \"hunter2\"", "a no-break space"),
+        ("[admin]\ntoken = “hunter2”", "a curly quote"),
         ("[limits]\nidle_timeout = 30", ":4:1: limits.idle_timeout: expected a time with its unit"),
         ("[landlord]\nurl = \"postgres://app:hunter2@db", "tenantry.toml:4:"),
         (

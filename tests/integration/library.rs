@@ -66,8 +66,14 @@ fn exactly_the_bootstrappers_that_booted_are_cleared_in_reverse() {
 
 #[test]
 fn the_example_is_the_whole_command_with_its_own_types() {
-    let build = Command::new(env!("CARGO")).args(["build", "-q", "--example", "custom"]).status();
-    assert!(build.unwrap().success());
+    let mut build = Command::new(env!("CARGO"));
+    // Build scripts watch the variables that cargo gives a test, and everything would be built again.
+    for (name, _) in std::env::vars()
+        .filter(|(name, _)| name.starts_with("CARGO_PKG") || name.starts_with("CARGO_MANIFEST"))
+    {
+        build.env_remove(name);
+    }
+    assert!(build.args(["build", "-q", "--example", "custom"]).status().unwrap().success());
     let config = |tenants: &str| {
         format!(
             r#"resolvers = [{{ type = "api-key", keys = {{ k1 = "acme" }} }}]

@@ -100,7 +100,8 @@ impl History {
         let table = &self.table;
         let create = format!(
             "CREATE TABLE IF NOT EXISTS {table} (version bigint PRIMARY KEY, name text NOT NULL,
-                checksum text NOT NULL, applied_at timestamptz NOT NULL DEFAULT now())"
+                checksum text NOT NULL, applied_at timestamptz NOT NULL DEFAULT now(),
+                format smallint NOT NULL DEFAULT 1)"
         );
         client.batch_execute(&create).await.with_context(|| format!("cannot create {table}"))?;
         let query = format!("SELECT checksum FROM {table} WHERE version = $1");

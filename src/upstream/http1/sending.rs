@@ -1,6 +1,7 @@
 //! A request on its way out, which goes on while the response comes in.
 
 use std::{
+    cell::Cell,
     io::{self, Cursor, IoSlice, Write},
     pin::Pin,
     task::{Context, Poll, ready},
@@ -13,6 +14,11 @@ use tokio::io::AsyncWrite;
 
 use super::{Transport, head, invalid};
 use crate::upstream::{Head, Outgoing};
+
+thread_local! {
+/// The last buffer that was sent whole, which is still in the cache.
+static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 pub(super) struct Sending {
     /// What is written next: the head or a chunk's size, then data, then a chunk's line break.
@@ -39,7 +45,7 @@ enum Stage {
 
 impl Sending {
     pub fn new(request: &Head<'_>, body: Outgoing) -> Self {
-        let (left, mut before) = (body.size_hint().exact(), Vec::with_capacity(1024));
+        let (left, mut before) = (body.size_hint().exact(), SPARE.take());
         head::write(request, left, &mut before);
         let stage = if body.is_end_stream() { Stage::Ending } else { Stage::Starting };
         Self { before: Cursor::new(before), data: Bytes::new(), after: b"", body, left, stage }
@@ -120,7 +126,12 @@ impl Sending {
             };
             out.advance(Some(written?).filter(|written| *written > 0).ok_or(io::ErrorKind::WriteZero)?);
         }
-        (self.before, self.data) = Default::default();
+        self.data = Bytes::new();
+        let mut sent = std::mem::take(&mut self.before).into_inner();
+        if sent.capacity() > 0 {
+            sent.clear();
+            SPARE.set(sent);
+        }
         transport.poll_flush(context)
     }
 }
