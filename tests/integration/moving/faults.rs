@@ -146,7 +146,7 @@ fn a_copy_that_fails_or_differs_or_is_stopped_leaves_the_tenant_where_it_was() {
     scene.await_pause();
     scene.run_move(&[]).fails(1, "is being moved");
     scene.project.run(&["tenant", "hold", "acme"]).fails(1, "is being moved");
-    mover.signal(Signal::INT);
+    mover.signal(Signal::TERM);
     mover.finish().fails(1, "interrupted");
     scene.go_on();
 
