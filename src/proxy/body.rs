@@ -51,29 +51,27 @@ impl Body for ResponseBody {
             // hyper now aborts the response, so that the client does not take it for complete.
             return Poll::Ready(Some(Err(failure)));
         }
-        let mut polled = match Pin::new(&mut this.source).poll_frame(context) {
-            // hyper gets a turn to send what it has. A client that saw no byte at all might send the request again.
+        let mut polled = Pin::new(&mut this.source).poll_frame(context);
+        let Some(visit) = &mut this.visit else { return polled };
+        match polled {
+            Poll::Pending => visit.flight.iter().for_each(|flight| flight.allow(visit.patience.1)),
+            Poll::Ready(None) => visit.note_progress(true),
+            Poll::Ready(Some(Ok(ref mut frame))) => {
+                if let Some(trailers) = frame.trailers_mut() {
+                    visit.proxy.pipeline.load().routing.reserved.clean_response(trailers);
+                }
+                visit.bytes += frame.data_ref().map_or(0, Bytes::len) as u64;
+                visit.note_progress(this.source.is_end_stream() || frame.is_trailers());
+            }
+            // hyper gets a turn to send what it has. A client that saw no byte at all might send the
+            // request again.
             Poll::Ready(Some(Err(failure))) => {
                 this.failure = Some(failure);
                 context.waker().wake_by_ref();
                 return Poll::Pending;
             }
-            polled => polled.map(|frame| frame.and_then(Result::ok)),
-        };
-        let is_end = this.source.is_end_stream();
-        let Some(visit) = &mut this.visit else { return polled.map(|frame| frame.map(Ok)) };
-        match &mut polled {
-            Poll::Pending => visit.flight.iter().for_each(|flight| flight.allow(visit.patience.1)),
-            Poll::Ready(None) => visit.note_progress(true),
-            Poll::Ready(Some(frame)) => {
-                if let Some(trailers) = frame.trailers_mut() {
-                    visit.proxy.pipeline.load().routing.reserved.clean_response(trailers);
-                }
-                visit.bytes += frame.data_ref().map_or(0, Bytes::len) as u64;
-                visit.note_progress(is_end || frame.is_trailers());
-            }
         }
-        polled.map(|frame| frame.map(Ok))
+        polled
     }
 
     fn is_end_stream(&self) -> bool {

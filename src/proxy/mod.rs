@@ -88,17 +88,18 @@ impl Proxy {
         let mut visit = Visit::begin(self, peer, &head, Upload::new(body));
         visit.span = pipeline.tracer.as_ref().map(|tracer| Box::new(tracer.begin(&head.headers)));
         async move {
-            loop {
-                let waited = match serve(&pipeline, &mut visit, &mut head).await {
-                    Ok(Continue(wait)) => Box::pin(visit.sit_out(wait)).await,
-                    Ok(Break(reply)) => return visit.respond(&pipeline, &head, Ok(reply)),
-                    Err(refused) => Err(refused),
+            let result = loop {
+                let wait = match serve(&pipeline, &mut visit, &mut head).await {
+                    Ok(Continue(wait)) => wait,
+                    Ok(Break(reply)) => break Ok(reply),
+                    Err(refused) => break Err(refused),
                 };
-                if let Err(refused) = waited {
-                    return visit.respond(&pipeline, &head, Err(refused));
+                if let Err(refused) = Box::pin(visit.sit_out(wait)).await {
+                    break Err(refused);
                 }
                 pipeline = visit.proxy.pipeline.load_full();
-            }
+            };
+            visit.respond(&pipeline, &head, result)
         }
     }
 }

@@ -137,6 +137,7 @@ impl Visit {
         let routing = &pipeline.routing;
         self.responded = Some(Instant::now());
         self.patience.0 = pipeline.limits.client_timeout.0;
+        let is_from_app = matches!(result, Ok(Reply::App(..)));
         let (mut head, source, tunnel) = match result {
             Ok(Reply::App(response, tunnel)) => {
                 let (mut head, body) = response.into_parts();
@@ -166,10 +167,7 @@ impl Visit {
         // What a bypass of maintenance shows is for that client alone.
         let is_bypass =
             self.route.tenant.as_ref().is_some_and(|tenant| tenant.status() == Status::Maintenance);
-        if (routing.resolvers.add_vary(self.route.consulted, &mut head.headers) || is_bypass)
-            && self.refused.is_none()
-            && self.lease.is_some()
-        {
+        if (routing.resolvers.add_vary(self.route.consulted, &mut head.headers) || is_bypass) && is_from_app {
             caching::make_private(&mut head.headers);
         }
         head.headers.entry(forwarding::REQUEST_ID).or_insert_with(|| self.request_id.clone());
