@@ -1,18 +1,17 @@
 //! What the fuzz targets check. Built only for them and for tests.
 
-use http::{HeaderValue, Request};
-
 use crate::{
+    message::Request,
     proxy::{Caller, Peer},
     resolve::Authority,
+    server::read_requests,
     tenant::{Domain, Record, Template, Tenant, UrlParts, mask_url},
     upstream::read_response,
 };
 
 /// A host that is accepted is plain lower-case ASCII, and reads the same a second time.
 pub fn authority(bytes: &[u8]) {
-    let Some(authority) = HeaderValue::from_bytes(bytes).ok().and_then(|sent| Authority::parse(sent).ok())
-    else {
+    let Ok(authority) = Authority::parse(bytes) else {
         return;
     };
     let host = authority.host();
@@ -22,9 +21,7 @@ pub fn authority(bytes: &[u8]) {
                 .bytes()
                 .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9') || b"-_.:[]".contains(&byte))
     );
-    let again = HeaderValue::try_from(format!("{host}{}", authority.port()))
-        .ok()
-        .and_then(|sent| Authority::parse(sent).ok());
+    let again = Authority::parse(format!("{host}{}", authority.port()).as_bytes()).ok();
     assert!(again.is_some_and(|again| again.host() == host));
     assert!(
         host.parse::<Domain>().is_err() || host.parse::<Domain>().is_ok_and(|domain| domain.as_str() == host)
@@ -48,12 +45,10 @@ pub fn template(text: &str) {
 /// An untrusted peer changes nothing, and behind a trusted one the last untrusted hop is the client.
 pub fn forwarding(bytes: &[u8]) {
     const NAMES: [&str; 3] = ["x-forwarded-for", "x-forwarded-proto", "x-forwarded-host"];
-    let (mut head, ()) = Request::new(()).into_parts();
-    head.headers.insert("host", HeaderValue::from_static("acme.test"));
+    let mut head = Request::default();
+    head.headers.append("host", "acme.test");
     for (name, line) in NAMES.into_iter().cycle().zip(bytes.split(|byte| *byte == b'\n')) {
-        head.headers.extend(
-            HeaderValue::from_bytes(line).ok().map(|line| (http::HeaderName::from_static(name), line)),
-        );
+        head.headers.append(name, line);
     }
     let (peer, trusted) =
         (Peer::new([10, 0, 0, 1].into(), false), "10.0.0.0/8".parse().into_iter().collect::<Vec<_>>());
@@ -62,7 +57,7 @@ pub fn forwarding(bytes: &[u8]) {
         && !caller.https
         && caller.authority.host() == "acme.test"));
     drop(Caller::identify(&head, &peer, &trusted, true));
-    head.headers.append(NAMES[0], HeaderValue::from_static("192.0.2.7, 10.9.9.9"));
+    head.headers.append(NAMES[0], "192.0.2.7, 10.9.9.9");
     assert!(
         Caller::identify(&head, &peer, &trusted, false)
             .is_ok_and(|caller| caller.client.to_string() == "192.0.2.7")
@@ -72,6 +67,11 @@ pub fn forwarding(bytes: &[u8]) {
 /// An app's response reads the same whether it arrives at once or byte by byte.
 pub fn response(bytes: &[u8]) {
     assert_eq!(read_response(bytes, 1).ok(), read_response(bytes, bytes.len().max(1)).ok());
+}
+
+/// A client's requests read the same whether they arrive at once or byte by byte.
+pub fn request(bytes: &[u8]) {
+    assert_eq!(read_requests(bytes, 1), read_requests(bytes, bytes.len().max(1)));
 }
 
 #[cfg(test)]
@@ -86,6 +86,7 @@ mod tests {
             super::authority(text.as_bytes());
             super::template(&text);
             super::forwarding(text.as_bytes());
+            super::request(format!("PUT / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n{text}").as_bytes());
             super::response(format!("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n{text}").as_bytes());
         }
     }

@@ -14,6 +14,7 @@ mod fleet;
 #[doc(hidden)]
 pub mod fuzz;
 mod landlord;
+mod message;
 mod proxy;
 mod registry;
 mod resolve;

@@ -32,10 +32,7 @@ impl Chain {
     pub async fn send(&self, request: Request<()>) -> Result<Request<()>, &'static str> {
         let peer = Peer::new(Ipv4Addr::LOCALHOST.into(), request.uri().scheme_str() == Some("https"));
         let rehearsal =
-            self.routing.rehearse(request.into_parts().0, &peer, &self.registry, |_, _, _| {}).await;
-        rehearsal
-            .outcome
-            .map(|(_, head, _)| Request::from_parts(head, ()))
-            .map_err(|refused| refused.0.refusal.code())
+            self.routing.rehearse(request.into_parts().0.into(), &peer, &self.registry, |_, _, _| {}).await;
+        rehearsal.outcome.map(|(_, head, _)| head.to_http(())).map_err(|refused| refused.0.refusal.code())
     }
 }

@@ -57,7 +57,7 @@ services:
     ports:
       - 127.0.0.1:8080:8080
       - 127.0.0.1:9180:9180
-    stop_grace_period: 35s
+    stop_grace_period: 50s
     depends_on:
       seed: { condition: service_completed_successfully }
       app: { condition: service_started }

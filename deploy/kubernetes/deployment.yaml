@@ -12,8 +12,8 @@ spec:
     metadata:
       labels: { app.kubernetes.io/name: tenantry }
     spec:
-      # Above drain_delay plus drain_timeout plus 5 s for the last events.
-      terminationGracePeriodSeconds: 45
+      # Above drain_delay plus drain_timeout plus 20 s for the last events, moves and imports.
+      terminationGracePeriodSeconds: 60
       topologySpreadConstraints:
         - topologyKey: kubernetes.io/hostname
           maxSkew: 1

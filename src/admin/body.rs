@@ -1,7 +1,8 @@
-//! A request's JSON body.
+//! A request's body.
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::StatusCode;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use hyper::body::Incoming;
@@ -9,22 +10,32 @@ use serde_json::Value;
 
 use super::reply::Problem;
 
-const MAX_BODY: usize = 1 << 20;
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+const JSON: Limit = Limit { bytes: 1 << 20, time: Duration::from_secs(30), told: "a body has at most 1 MiB" };
+
+pub(super) struct Limit {
+    pub bytes: usize,
+    pub time: Duration,
+    /// What the sender of more bytes is told.
+    pub told: &'static str,
+}
+
+impl Limit {
+    pub async fn read(&self, body: &mut Incoming) -> Result<Bytes, Problem> {
+        match tokio::time::timeout(self.time, Limited::new(body, self.bytes).collect()).await {
+            Ok(Ok(whole)) => Ok(whole.to_bytes()),
+            Ok(Err(error)) if error.is::<LengthLimitError>() => Err(self.exceeded()),
+            _ => Err(Problem::bad_request("the body did not arrive whole")),
+        }
+    }
+
+    pub fn exceeded(&self) -> Problem {
+        Problem::new(StatusCode::PAYLOAD_TOO_LARGE, "body_too_large", self.told)
+    }
+}
 
 /// No body counts as an empty object.
-pub(super) async fn json(body: Incoming) -> Result<Value, Problem> {
-    let bytes = match tokio::time::timeout(BODY_TIMEOUT, Limited::new(body, MAX_BODY).collect()).await {
-        Ok(Ok(whole)) => whole.to_bytes(),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => {
-            return Err(Problem::new(
-                StatusCode::PAYLOAD_TOO_LARGE,
-                "body_too_large",
-                "a body has at most 1 MiB",
-            ));
-        }
-        _ => return Err(Problem::bad_request("the body did not arrive whole")),
-    };
+pub(super) async fn json(mut body: Incoming) -> Result<Value, Problem> {
+    let bytes = JSON.read(&mut body).await?;
     if bytes.is_empty() {
         return Ok(serde_json::json!({}));
     }

@@ -1,13 +1,10 @@
 //! `/v1/tenants/{id}/hold` and `/release`. They write no tenant, so they work under a preset too.
 
-use std::{sync::Arc, time::Duration};
+use std::{ops::RangeInclusive, sync::Arc, time::Duration};
 
 use serde::Deserialize;
 use serde_json::json;
-use tokio::{
-    sync::Semaphore,
-    time::{error::Elapsed, timeout},
-};
+use tokio::{sync::Semaphore, time::timeout};
 
 use super::{
     reply::{self, Problem, Reply},
@@ -16,51 +13,54 @@ use super::{
 use crate::{
     fleet::{
         hold::{self, LEASES, Quorum},
-        tenants::Failure,
+        tenants::{Failure, never_null},
     },
     landlord::{self, postgres::Target},
     server::Node,
 };
 
-const MAX_TIMEOUT_SECONDS: u64 = 300;
+const TIMEOUTS: RangeInclusive<Duration> = Duration::from_secs(1)..=Duration::from_mins(5);
 /// For a turn and for the landlord, beyond what the nodes get.
-const PATIENCE: Duration = Duration::from_secs(40);
+pub(super) const PATIENCE: Duration = Duration::from_secs(40);
 
 /// Each has a connection to the landlord. A release does not wait behind holds.
 static HOLDS: Semaphore = Semaphore::const_new(8);
 static RELEASES: Semaphore = Semaphore::const_new(8);
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Terms {
-    lease_seconds: u64,
-    timeout_seconds: u64,
+    #[serde(deserialize_with = "never_null")]
+    lease_seconds: Option<f64>,
+    #[serde(deserialize_with = "never_null")]
+    timeout_seconds: Option<f64>,
+    ignore_nodes: Vec<String>,
+    no_nodes: bool,
 }
 
-impl Default for Terms {
-    fn default() -> Self {
-        Self { lease_seconds: 300, timeout_seconds: 30 }
+impl Terms {
+    /// The length of the lease, and who must acknowledge it.
+    pub fn settle(self, usual_lease: Duration) -> Result<(Duration, Quorum), Failure> {
+        let lease =
+            self.lease_seconds.map_or(Ok(usual_lease), |given| seconds("lease_seconds", given, LEASES))?;
+        let timeout = seconds("timeout_seconds", self.timeout_seconds.unwrap_or(30.0), TIMEOUTS)?;
+        Ok((lease, Quorum { timeout, ignored: self.ignore_nodes, may_be_empty: self.no_nodes }))
     }
 }
 
 pub(super) async fn take(node: &Arc<Node>, id: &str, terms: Terms) -> Result<Reply, Problem> {
-    let [lease, wait] = [terms.lease_seconds, terms.timeout_seconds].map(Duration::from_secs);
-    if !LEASES.contains(&lease) {
-        let (shortest, longest) = (LEASES.start().as_secs(), LEASES.end().as_secs());
-        return Err(Failure::Invalid(format!("lease_seconds is from {shortest} to {longest}")).into());
-    }
-    if !(1..=MAX_TIMEOUT_SECONDS).contains(&terms.timeout_seconds) {
-        return Err(Failure::Invalid(format!("timeout_seconds is from 1 to {MAX_TIMEOUT_SECONDS}")).into());
-    }
+    let (lease, quorum) = terms.settle(Duration::from_mins(5))?;
+    let wait = quorum.timeout;
     let (landlord, tenant, node) = (landlord_of(node)?, find(node, id).await?, node.clone());
     let take = async move {
         let _turn = timeout(PATIENCE / 2, HOLDS.acquire())
             .await
             .map_err(|_| Failure::Conflict("too many holds are waiting for the nodes: try again".into()))?;
         let client = landlord.connect().await?;
-        let quorum = Quorum { timeout: wait, ignored: Vec::new(), may_be_empty: false };
         let nodes = hold::hold(&client, tenant.id(), lease, &quorum, node.leaving.cancelled()).await;
-        Ok(json!({ "tenant": tenant.id(), "nodes": nodes.map_err(blame)?, "lease_seconds": lease.as_secs() }))
+        Ok(
+            json!({ "tenant": tenant.id(), "nodes": nodes.map_err(Failure::of_hold)?, "lease_seconds": lease.as_secs() }),
+        )
     };
     // A hold that fails is taken back even if the caller has hung up.
     Ok(reply::json(&tokio::spawn(within(wait + PATIENCE, take)).await??))
@@ -77,22 +77,25 @@ pub(super) async fn release(node: &Node, id: &str) -> Result<Reply, Problem> {
 }
 
 /// The one that this node follows, which a reload does not change.
-fn landlord_of(node: &Node) -> Result<Target, Failure> {
+pub(super) fn landlord_of(node: &Node) -> Result<Target, Failure> {
     let target = landlord::target(&node.first_config).map_err(anyhow::Error::from)?;
     target
         .ok_or_else(|| Failure::ReadOnly("a hold is kept in the landlord database: add a [landlord]".into()))
 }
 
-async fn within<T>(limit: Duration, work: impl Future<Output = Result<T, Failure>>) -> Result<T, Failure> {
+pub(super) async fn within<T>(
+    limit: Duration,
+    work: impl Future<Output = Result<T, Failure>>,
+) -> Result<T, Failure> {
     let late = "the landlord did not answer in time: repeat the request";
     timeout(limit, work).await.map_err(|_| Failure::Landlord(late.into()))?
 }
 
-/// What is not the landlord's fault is a node that does not acknowledge, or a move.
-fn blame(error: anyhow::Error) -> Failure {
-    if error.is::<tokio_postgres::Error>() || error.is::<Elapsed>() {
-        error.into()
-    } else {
-        Failure::Conflict(format!("{error:#}"))
-    }
+/// JSON has one kind of number, so `60.0` is as whole as `60`.
+fn seconds(name: &str, given: f64, range: RangeInclusive<Duration>) -> Result<Duration, Failure> {
+    let time = Duration::try_from_secs_f64(given).ok();
+    time.filter(|time| given.fract() == 0.0 && range.contains(time)).ok_or_else(|| {
+        let (shortest, longest) = (range.start().as_secs(), range.end().as_secs());
+        Failure::Invalid(format!("{name} is a whole number from {shortest} to {longest}"))
+    })
 }

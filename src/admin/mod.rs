@@ -3,14 +3,20 @@
 mod body;
 mod console;
 mod context;
+mod domains;
 mod events;
 mod explain;
+mod export;
 mod held;
 mod hold;
+mod import;
+mod jobs;
+mod moves;
 mod overview;
 mod query;
 mod reply;
 mod tenants;
+mod wording;
 mod writes;
 
 use std::{convert::Infallible, net::TcpListener, sync::Arc, time::Duration};
@@ -22,6 +28,7 @@ use ring::digest::{SHA256, digest};
 use subtle::ConstantTimeEq;
 use tokio::sync::Semaphore;
 
+pub(crate) use self::jobs::finish_jobs;
 use self::reply::{Problem, Reply};
 use crate::server::{Node, accept};
 
@@ -90,7 +97,14 @@ async fn route_api(node: &Arc<Node>, request: Request<Incoming>) -> Result<Reply
         (&Method::GET, ["explain"]) => explain::url(node, request.uri()).await,
         (&Method::GET, ["tenants", id, "context"]) => explain::tenant(node, id).await,
         (_, ["tenants", ..]) => Box::pin(tenants::route(node, request)).await,
-        (_, ["context", _] | ["events" | "overview" | "explain"]) => Ok(reply::only("GET")),
+        (&Method::DELETE, ["domains", domain]) => {
+            Box::pin(domains::remove(node, domain, request.uri())).await
+        }
+        (&Method::POST, ["import"]) => import::post(node, request).await,
+        (&Method::GET, ["export"]) => export::get(node, request.uri()).await,
+        (_, ["context", _] | ["events" | "overview" | "explain" | "export"]) => Ok(reply::only("GET")),
+        (_, ["domains", _]) => Ok(reply::only("DELETE")),
+        (_, ["import"]) => Ok(reply::only("POST")),
         _ => Err(Problem::no_route()),
     }
 }

@@ -26,7 +26,20 @@ impl Query {
         }
     }
 
+    pub fn flag(&self, name: &'static str) -> Result<bool, Refused> {
+        let flag = self.one(name)?.map_or(Ok(false), str::parse);
+        flag.map_err(|_| Refusal::BadRequest.saying(format!("write {name}=true or {name}=false")))
+    }
+
     pub fn all(&self, name: &'static str) -> impl Iterator<Item = &str> {
         self.0.iter().filter(move |(own, _)| own == name).map(|(_, value)| value.as_str())
+    }
+}
+
+/// Ignoring one, such as a hopeful `dry_run`, would do what the caller did not ask for.
+pub(super) fn refuse_query(uri: &Uri) -> Result<(), Refused> {
+    match uri.query() {
+        None | Some("") => Ok(()),
+        Some(_) => Err(Refusal::BadRequest.saying("this route takes no parameters")),
     }
 }

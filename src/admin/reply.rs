@@ -1,23 +1,25 @@
 //! The admin listener's responses.
 
-use std::convert::Infallible;
-
 use bytes::Bytes;
 use http::{HeaderValue, Response, StatusCode, header};
 use http_body_util::{BodyExt, Full, combinators::BoxBody};
+use serde_json::Value;
 
+use super::wording;
 use crate::{fleet::tenants::Failure, proxy::Refused};
 
-pub(super) type Reply = Response<BoxBody<Bytes, Infallible>>;
+/// An error in the body breaks the connection, which tells the client that it has only a part.
+pub(super) type Reply = Response<BoxBody<Bytes, std::io::Error>>;
 
 pub(super) struct Problem {
     status: StatusCode,
     code: &'static str,
     detail: String,
+    members: Vec<(&'static str, Value)>,
 }
 
 pub(super) fn typed(content_type: &'static str, body: impl Into<Bytes>) -> Reply {
-    let mut reply = Response::new(Full::new(body.into()).boxed());
+    let mut reply = Response::new(Full::new(body.into()).map_err(|never| match never {}).boxed());
     reply.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
     reply.headers_mut().insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
     reply
@@ -27,7 +29,7 @@ pub(super) fn text(body: &'static str) -> Reply {
     typed("text/plain; charset=utf-8", body)
 }
 
-pub(super) fn json(value: &serde_json::Value) -> Reply {
+pub(super) fn json(value: &Value) -> Reply {
     typed("application/json", format!("{value}\n"))
 }
 
@@ -47,11 +49,21 @@ pub(super) fn only(allowed: &'static str) -> Reply {
 
 impl Problem {
     pub fn new(status: StatusCode, code: &'static str, detail: impl Into<String>) -> Self {
-        Self { status, code, detail: detail.into() }
+        Self { status, code, detail: detail.into(), members: Vec::new() }
+    }
+
+    /// Adds a member to the body, for programs.
+    pub fn with(mut self, name: &'static str, value: Value) -> Self {
+        self.members.push((name, value));
+        self
     }
 
     pub fn no_route() -> Self {
         Self::new(StatusCode::NOT_FOUND, "not_found", "there is no such route")
+    }
+
+    pub fn ended_early() -> Self {
+        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", "the work ended early: see this node's log")
     }
 
     pub fn bad_request(detail: impl Into<String>) -> Self {
@@ -59,10 +71,13 @@ impl Problem {
     }
 
     pub fn into_reply(self) -> Reply {
-        let Self { status, code, detail } = self;
-        let body = serde_json::json!({
+        let Self { status, code, detail, members } = self;
+        let mut body = serde_json::json!({
             "type": "about:blank", "title": status.canonical_reason(), "status": status.as_u16(), "code": code, "detail": detail,
         });
+        for (name, value) in members {
+            body[name] = value;
+        }
         let mut reply = typed("application/problem+json", format!("{body}\n"));
         *reply.status_mut() = status;
         if status == StatusCode::UNAUTHORIZED {
@@ -90,12 +105,12 @@ impl From<Failure> for Problem {
             Failure::Data(_) => (StatusCode::INTERNAL_SERVER_ERROR, "provision_failed"),
             Failure::Landlord(_) => (StatusCode::SERVICE_UNAVAILABLE, "landlord_unavailable"),
         };
-        Self::new(status, code, failure.to_string())
+        Self::new(status, code, wording::for_callers(&failure.to_string()))
     }
 }
 
 impl From<tokio::task::JoinError> for Problem {
     fn from(_: tokio::task::JoinError) -> Self {
-        Self::new(StatusCode::INTERNAL_SERVER_ERROR, "internal", "the work ended early: see this node's log")
+        Self::ended_early()
     }
 }

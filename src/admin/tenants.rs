@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 use tokio::{sync::Semaphore, time::timeout};
 
 use super::{
-    body, hold,
-    query::Query,
+    body, hold, moves,
+    query::{Query, refuse_query},
     reply::{self, Problem, Reply},
     writes::Writes,
 };
@@ -70,6 +70,11 @@ pub(super) async fn route(node: &Arc<Node>, request: Request<Incoming>) -> Resul
             refuse_query(&head.uri)?;
             return hold::release(node, id).await;
         }
+        (&Method::POST, [id, "move"]) => {
+            let body = body::json(body).await?;
+            return moves::start(node, id, body, writes()?).await;
+        }
+        (&Method::GET, [id, "move"]) => return moves::show(node, id, &head.uri).await,
         (&Method::PATCH, [id]) => {
             let edit = parse(body::json(body).await?)?;
             writes()?.make(async |tenants| tenants.update(id, edit).await).await?
@@ -89,7 +94,7 @@ pub(super) async fn route(node: &Arc<Node>, request: Request<Incoming>) -> Resul
             let domain = domain.parse().map_err(Failure::NoDomain)?;
             writes()?.make(async |tenants| tenants.remove_domain(id, &domain).await).await?
         }
-        (_, []) => return Ok(reply::only("GET, POST")),
+        (_, [] | [_, "move"]) => return Ok(reply::only("GET, POST")),
         (_, [_]) => return Ok(reply::only("GET, PATCH, DELETE")),
         (_, [_, "suspend" | "resume" | "down" | "up" | "provision" | "domains" | "hold" | "release"]) => {
             return Ok(reply::only("POST"));
@@ -121,7 +126,7 @@ async fn list(node: &Arc<Node>, uri: &Uri) -> Result<Reply, Problem> {
         json!({
             "tenants": page.tenants.iter().map(|tenant| view(tenant, false)).collect::<Vec<_>>(),
             "total": page.total,
-            "next": page.tenants.last().filter(|_| page.has_more).map(|last| last.id()),
+            "next": page.tenants.last().filter(|_| page.has_more).map(Tenant::id),
         })
     });
     Ok(reply::json(&page.await?))
@@ -189,15 +194,7 @@ fn maintenance(body: Value) -> Result<Maintenance, Failure> {
     }
 }
 
-/// Ignoring one, such as a hopeful `dry_run`, would do what the caller did not ask for.
-fn refuse_query(uri: &Uri) -> Result<(), Problem> {
-    match uri.query() {
-        None | Some("") => Ok(()),
-        Some(_) => Err(Problem::bad_request("this route takes no parameters")),
-    }
-}
-
-fn parse<T: DeserializeOwned>(body: Value) -> Result<T, Failure> {
+pub(super) fn parse<T: DeserializeOwned>(body: Value) -> Result<T, Failure> {
     tenants::from_json(body).map_err(Failure::Invalid)
 }
 

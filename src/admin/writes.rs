@@ -71,12 +71,12 @@ impl Writes {
                 ));
             }
             let (tenant, _) = self.tenants.check_drop(self.fleet(), &id, all).await?;
-            self.tenants.delete_with_data(self.fleet(), &tenant, all).await
+            self.tenants.delete_with_data(self.fleet(), &tenant, all).await.map(drop)
         })
         .await
     }
 
-    fn fleet(&self) -> Fleet<'_> {
+    pub fn fleet(&self) -> Fleet<'_> {
         Fleet {
             config: &self.config,
             chain: &self.pipeline.routing.bootstrappers,

@@ -1,8 +1,8 @@
 //! What the bootstrappers build for one request.
 
-use std::{cell::RefCell, sync::Arc};
+use std::{cell::RefCell, ops::Range, sync::Arc};
 
-use http::{Extensions, HeaderName, HeaderValue};
+use http::{Extensions, HeaderName};
 
 use crate::{config::BoxError, tenant::Tenant};
 
@@ -12,7 +12,9 @@ const MAX_VALUE: usize = 8000;
 /// A tenant, and the headers that the app will get for it.
 pub struct Context {
     tenant: Tenant,
-    pub(super) headers: Vec<(HeaderName, HeaderValue)>,
+    /// Each with where its value is in `values`.
+    headers: Vec<(HeaderName, Range<usize>)>,
+    values: String,
     writable: Option<Arc<[HeaderName]>>,
     state: Extensions,
 }
@@ -41,9 +43,7 @@ impl Context {
 
     /// The context headers in order, with lower-case names.
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.headers
-            .iter()
-            .map(|(name, value)| (name.as_str(), str::from_utf8(value.as_bytes()).unwrap_or_default()))
+        self.headers.iter().map(|(name, value)| (name.as_str(), &self.values[value.clone()]))
     }
 
     /// Sets one of the headers that this bootstrapper declared. Fails for any other name, and
@@ -73,8 +73,8 @@ impl Context {
     pub(super) fn new(tenant: &Tenant, headers: usize) -> Self {
         Self {
             tenant: tenant.clone(),
-            // With room for the forwarding headers, which join these on their way to the app.
-            headers: Vec::with_capacity(headers + 4),
+            headers: Vec::with_capacity(headers),
+            values: String::with_capacity(128),
             writable: None,
             state: Extensions::new(),
         }
@@ -91,12 +91,12 @@ impl Context {
         if value.len() > MAX_VALUE {
             return Err(format!("{name} would be longer than {MAX_VALUE} bytes").into());
         }
+        if value.bytes().fold(false, |found, byte| found | (byte.is_ascii_control() && byte != b'\t')) {
+            return Err(format!("{name} would hold a control character").into());
+        }
         if !value.is_empty() {
-            let mut value = HeaderValue::from_bytes(value.as_bytes())
-                .map_err(|_| format!("{name} would hold a control character"))?;
-            // Keeps it out of HTTP/2's compression table, which other tenants' requests share.
-            value.set_sensitive(true);
-            self.headers.push((name, value));
+            self.headers.push((name, self.values.len()..self.values.len() + value.len()));
+            self.values.push_str(value);
         }
         Ok(())
     }

@@ -11,7 +11,7 @@ mod url;
 
 use std::sync::Arc;
 
-use http::{HeaderName, HeaderValue};
+use http::HeaderName;
 
 pub use self::{context::Context, custom::Bootstrapper};
 pub(crate) use self::{
@@ -237,16 +237,6 @@ pub(crate) struct Booted {
 impl Booted {
     pub fn context(&self) -> &Context {
         &self.context
-    }
-
-    /// The headers for the request. They are copied only if a `clear` may still read them.
-    pub fn take_headers(&mut self) -> Vec<(HeaderName, HeaderValue)> {
-        let is_read_later = self.chain.steps.iter().any(|step| matches!(step, Step::Custom(..)));
-        if is_read_later { self.copy_headers() } else { std::mem::take(&mut self.context.headers) }
-    }
-
-    pub fn copy_headers(&self) -> Vec<(HeaderName, HeaderValue)> {
-        self.context.headers.clone()
     }
 }
 

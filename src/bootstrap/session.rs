@@ -3,7 +3,6 @@
 //! On the way out a bound cookie's value gets a tag in front, made from the tenant, the name and
 //! the value. On the way in the tag is checked and taken off, or the cookie is dropped.
 
-use http::{HeaderMap, HeaderValue, header};
 use percent_encoding::percent_decode;
 use ring::hmac;
 use serde::Deserialize;
@@ -12,6 +11,7 @@ use subtle::ConstantTimeEq;
 use super::rows::{Options, Row};
 use crate::{
     config::{Component, Config, ConfigError, Signing},
+    message::Headers,
     tenant::{Secret, Tenant},
 };
 
@@ -62,13 +62,9 @@ pub(super) fn compile(
 
 impl CookieBinding {
     /// Leaves the app only those bound cookies that it set for this tenant, or for the central site.
-    pub fn unseal(&self, request: &mut HeaderMap, tenant: Option<&Tenant>) {
+    pub fn unseal(&self, request: &mut Headers, tenant: Option<&Tenant>) {
         let mut kept = Vec::new();
-        for pair in request
-            .get_all(header::COOKIE)
-            .iter()
-            .flat_map(|line| line.as_bytes().split(|byte| *byte == b';'))
-        {
+        for pair in request.all("cookie").flat_map(|line| line.split(|byte| *byte == b';')) {
             let pair = pair.trim_ascii();
             let (name, value) = split(pair, b'=');
             let separator: &[u8] = if kept.is_empty() { b"" } else { b"; " };
@@ -81,28 +77,28 @@ impl CookieBinding {
                 kept.extend([separator, pair].concat());
             }
         }
-        request.remove(header::COOKIE);
-        if let Some(line) = HeaderValue::from_bytes(&kept).ok().filter(|line| !line.is_empty()) {
-            request.insert(header::COOKIE, line);
+        request.remove("cookie");
+        if !kept.is_empty() {
+            request.append("cookie", kept);
         }
     }
 
-    pub fn seal(&self, response: &mut HeaderMap, tenant: Option<&Tenant>) {
-        let (header::Entry::Occupied(mut lines), Some(key)) =
-            (response.entry(header::SET_COOKIE), self.keys.first())
-        else {
-            return;
-        };
-        for line in lines.iter_mut() {
-            let pair = split(line.as_bytes(), b';').0;
+    pub fn seal(&self, response: &mut Headers, tenant: Option<&Tenant>) {
+        let Some(key) = self.keys.first() else { return };
+        let seal = |line: &[u8]| {
+            let pair = split(line, b';').0;
             let (name, value) = split(pair, b'=');
-            let (name, value, attributes) =
-                (name.trim_ascii(), value.trim_ascii(), &line.as_bytes()[pair.len()..]);
+            let (name, value, attributes) = (name.trim_ascii(), value.trim_ascii(), &line[pair.len()..]);
             if self.binds(name) && !value.is_empty() {
-                let sealed =
-                    [name, b"=", &make_tag(key, tenant, name, value), b".", value, attributes].concat();
-                *line = HeaderValue::from_bytes(&sealed).unwrap_or_else(|_| line.clone());
+                [name, b"=", &make_tag(key, tenant, name, value), b".", value, attributes].concat()
+            } else {
+                line.to_vec()
             }
+        };
+        let lines: Vec<_> = response.all("set-cookie").map(seal).collect();
+        response.remove("set-cookie");
+        for line in lines {
+            response.append("set-cookie", line);
         }
     }
 

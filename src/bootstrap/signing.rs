@@ -40,7 +40,7 @@ impl Signer {
 
             out.clear();
             out.extend(["v=1;expires=", expires, ";headers="]);
-            out.extend(context.headers.iter().flat_map(|(name, _)| [name.as_str(), ","]));
+            out.extend(context.iter().flat_map(|(name, _)| [name, ","]));
             out.pop();
             out.extend([";mac=", str::from_utf8(&mac)?]);
             Ok(())

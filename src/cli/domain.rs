@@ -1,22 +1,13 @@
 //! `tenantry domain`.
 
 use super::{
-    Invocation, Usage,
+    Invocation, Reporting, Usage,
     tenant::{confirm, fail, open},
 };
 use crate::tenant::Domain;
 
-#[derive(clap::Args)]
-pub(super) struct Arguments {
-    #[command(subcommand)]
-    command: Command,
-    /// Report as JSON
-    #[arg(long, global = true)]
-    json: bool,
-}
-
 #[derive(clap::Subcommand)]
-enum Command {
+pub(super) enum Command {
     /// Give a tenant a custom domain
     Add {
         id: String,
@@ -30,7 +21,7 @@ enum Command {
 }
 
 pub(super) async fn run(
-    Arguments { command, json }: Arguments,
+    Reporting { command, json }: Reporting<Command>,
     invocation: &Invocation,
 ) -> anyhow::Result<()> {
     let (Command::Add { domain, .. } | Command::Remove { domain }) = &command;
@@ -40,9 +31,8 @@ pub(super) async fn run(
         let tenant = tenants.add_domain(&id, &domain, primary).await.map_err(fail)?;
         return confirm(&tenant, &format!("{domain} belongs to tenant {}.", tenant.id()), json, invocation);
     }
-    for id in tenants.owners(&domain).await? {
-        let tenant = tenants.remove_domain(&id, &domain).await.map_err(fail)?;
-        confirm(&tenant, &format!("Removed {domain} from tenant {id}."), json, invocation)?;
+    for tenant in tenants.withdraw_domain(&domain).await.map_err(fail)? {
+        confirm(&tenant, &format!("Removed {domain} from tenant {}.", tenant.id()), json, invocation)?;
     }
     Ok(())
 }

@@ -13,6 +13,7 @@ use crate::{
         health::{self, Check, TenantProbe},
     },
     landlord,
+    telemetry::diagnostics::counted,
     tenant::{Status, Tenant},
     tls::{CertificateState, failing_certificates},
     upstream::Upstreams,
@@ -42,7 +43,7 @@ pub(super) async fn run(arguments: Arguments, invocation: &Invocation) -> anyhow
             select(&registry, named, |tenant| {
                 matches!(tenant.status(), Status::Active | Status::Maintenance)
             })?,
-            Ok(format!("lists {} tenants", registry.index().len())),
+            Ok(format!("lists {}", counted(registry.index().len(), "tenant"))),
         ),
         Err(error) => (Vec::new(), Err(error)),
     };
@@ -63,7 +64,7 @@ pub(super) async fn run(arguments: Arguments, invocation: &Invocation) -> anyhow
                 print(format_args!("{:<6} {kind} {name}: {detail}", if *ok { "ok" } else { "FAILED" }))?;
             }
         }
-        print(format_args!("{} checks passed, {failed} failed", checks.len() - failed))?;
+        print(format_args!("{} passed, {failed} failed", counted(checks.len() - failed, "check")))?;
     }
     Ok(if failed == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

@@ -1,20 +1,19 @@
 //! `tenantry tenant hold`, `release` and `move`.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
-use anyhow::Context;
 use serde_json::json;
 
-use super::{Invocation, Usage, print, progress::spinner};
+use super::{Invocation, print, progress::spinner, tenant::fail};
 use crate::{
     config::{Config, Period, Preset},
     fleet::{
         Console, Fleet,
         hold::{self, Quorum},
-        relocate::{self, Move, Plan, Wish},
+        relocate::{Move, Order, Wish},
         tenants,
     },
-    landlord::{self, holds::Place},
+    landlord,
 };
 
 #[derive(clap::Subcommand)]
@@ -75,7 +74,7 @@ pub(super) async fn run(command: Command, json: bool, invocation: &Invocation) -
         Command::Release { id } => release(&id, json, &config).await,
         Command::Move(arguments) => {
             let console = Console::start(config, &invocation.extensions)?;
-            move_tenant(arguments, json, console.fleet()).await
+            Box::pin(move_tenant(arguments, json, console.fleet())).await
         }
     }
 }
@@ -109,43 +108,26 @@ async fn release(id: &str, json: bool, config: &Config) -> anyhow::Result<()> {
 
 async fn move_tenant(arguments: MoveArguments, json: bool, fleet: Fleet<'_>) -> anyhow::Result<()> {
     let MoveArguments { id, dsn, upstream, lease, nodes, command } = arguments;
-    let Fleet { config, chain, .. } = fleet;
+    let config = fleet.config;
     let target = landlord::require(config)?;
     if config.landlord.as_ref().is_some_and(|landlord| landlord.preset != Preset::Native) {
         let fix = "a move writes only the native landlord: use `tenant hold`, change your table, then `tenant release`";
         return Err(config.error("landlord.preset", fix).into());
     }
-    let (client, id) = (target.connect().await?, id.to_ascii_lowercase());
-    let from = Place::of(&client, &id).await?;
-    let registry = landlord::load(config).await?;
-    let tenant = tenants::find_in(&registry.index(), &id)?;
-    let from = from.context("the tenant has only just been created: try again")?;
-    let plan =
-        Plan::new(Wish { dsn, upstream, command }, &tenant, &registry.index(), chain.database(), config)
-            .map_err(|error| Usage(format!("{error:#}")))?;
-    drop(registry);
-
-    if let Some(database) = chain.database() {
-        let finished = relocate::finish_fences(&client, database, &tenant, &config.path("")).await;
-        match finished.context("cannot fence the database that an earlier move left") {
-            Err(error) if !plan.is_reached(&from) => log::warn!("{error:#}"),
-            finished => finished?,
-        }
-    }
-    if plan.is_reached(&from) {
-        let report = json!({ "tenant": id, "moved": false, "nodes": [], "held_seconds": 0, "tables": null, "rows": null });
-        return Ok(print(if json { report.to_string() } else { format!("{id} is there already.") })?);
-    }
-    let (progress, quorum) = (spinner("{msg} {bytes}"), nodes.into());
-    let moved =
-        Move { fleet, landlord: &target, client: &client, plan, from, lease, quorum, progress }.run().await?;
-    let held = moved.held.as_secs_f64();
-    let (nodes, (tables, rows)) = (moved.nodes, moved.verified.unzip());
+    let (id, progress) = (id.to_ascii_lowercase(), spinner("{msg} {bytes}"));
+    let wish = Wish { dsn, upstream, command, is_remote: false };
+    let order = Order { tenant: id.clone(), wish, lease, quorum: nodes.into(), progress };
+    let tenants = async { Ok(Arc::clone(&landlord::load(config).await?.index())) };
+    let planned = Move::plan(fleet, &target, order, tenants).await.map_err(fail)?;
+    planned.prepare().await?;
+    let moved = planned.run(hold::interruption()?).await?;
     if json {
-        return Ok(print(
-            json!({ "tenant": id, "moved": true, "nodes": nodes, "held_seconds": held, "tables": tables, "rows": rows }),
-        )?);
+        return Ok(print(moved.view(&id))?);
     }
+    if moved.was_there {
+        return Ok(print(format!("{id} is there already."))?);
+    }
+    let (held, nodes) = (moved.held.as_secs_f64(), moved.nodes);
     print(format!("{id} has moved, after {held:.1} s on hold on {}.", named(&nodes)))?;
     if let Some((tables, rows)) = moved.verified {
         print(format!(

@@ -67,9 +67,9 @@ enum Command {
     /// Bring the tenants' databases up to date
     Migrate(migrate::Arguments),
     /// Manage tenants
-    Tenant(tenant::Arguments),
+    Tenant(Reporting<tenant::Command>),
     /// Manage custom domains
-    Domain(domain::Arguments),
+    Domain(Reporting<domain::Command>),
     /// Row-level security for the shared driver
     #[command(subcommand)]
     Rls(rls::Command),
@@ -79,6 +79,16 @@ enum Command {
     Snippet(snippet::Arguments),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
+}
+
+/// Subcommands that all take `--json`.
+#[derive(clap::Args)]
+struct Reporting<C: Subcommand> {
+    #[command(subcommand)]
+    command: C,
+    /// Report as JSON
+    #[arg(long, global = true)]
+    json: bool,
 }
 
 /// What every command is given.

@@ -12,7 +12,7 @@ pub(super) fn select(
 ) -> anyhow::Result<Vec<Tenant>> {
     let index = registry.index();
     if named.is_empty() {
-        let mut tenants: Vec<_> = index.iter().filter(|tenant| wanted(tenant)).cloned().collect();
+        let mut tenants: Vec<_> = index.iter().filter(|tenant| wanted(tenant)).collect();
         tenants.sort_unstable_by(|a, b| a.id().cmp(b.id()));
         return Ok(tenants);
     }

@@ -13,5 +13,7 @@ pub(super) struct Arguments {
 pub(super) async fn run(arguments: Arguments, invocation: &Invocation) -> anyhow::Result<()> {
     let server =
         Server::bind(invocation.config()?, invocation.extensions.clone(), arguments.takeover).await?;
-    server.run(admin::serve).await
+    let ended = server.run(admin::serve).await;
+    admin::finish_jobs().await;
+    ended
 }

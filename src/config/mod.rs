@@ -24,6 +24,7 @@ use std::{
 };
 
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 pub use self::factories::BoxError;
 use self::source::Source;
@@ -41,6 +42,7 @@ pub(crate) use self::{
     upstream::{DEFAULT_POOL, HealthCheck, Scheme, ServerUrl, Upstream},
     values::{Header, Listen, Network, PathPrefix, Period, Size},
 };
+use crate::tenant::mask_json;
 
 #[derive(Default, Deserialize, Serialize)]
 #[serde(default, deny_unknown_fields)]
@@ -130,11 +132,27 @@ impl Config {
     }
 
     /// Every value, defaults included, as one tree. Components show their defaults once compiled.
-    pub fn to_json(&self, show_secrets: bool) -> serde_json::Value {
+    pub fn to_json(&self, show_secrets: bool) -> Value {
         let mut tree = serde_json::to_value(self).unwrap_or_default();
         if !show_secrets {
-            crate::tenant::mask_json(&mut tree);
+            tree = self.masked(&tree);
             self.source.restore_references("", &mut tree);
+        }
+        tree
+    }
+
+    /// Masking goes by a key's name, so it spares the names that only look like a secret's: those that the
+    /// user gives, such as a pool `auth`, and the option that says how a database's password travels.
+    fn masked(&self, plain: &Value) -> Value {
+        let mut tree = plain.clone();
+        mask_json(&mut tree);
+        for section in ["upstreams", "plans", "env"] {
+            let mut entries = plain[section].as_object().cloned().unwrap_or_default();
+            entries.values_mut().for_each(mask_json);
+            tree[section] = entries.into();
+        }
+        for (index, _) in self.bootstrappers.iter().enumerate().filter(|(_, step)| step.kind == "database") {
+            tree["bootstrappers"][index]["password"] = plain["bootstrappers"][index]["password"].clone();
         }
         tree
     }

@@ -2,8 +2,6 @@
 
 use std::{sync::Arc, time::SystemTime};
 
-use http::HeaderValue;
-
 use super::CertificateNews;
 use crate::{telemetry::json::Line, tenant::Tenant};
 
@@ -13,7 +11,7 @@ pub struct Event {
     kind: Kind,
     time: SystemTime,
     tenant: Tenant,
-    request_id: Option<HeaderValue>,
+    request_id: Option<Box<str>>,
 }
 
 #[derive(Clone, Debug)]
@@ -39,10 +37,8 @@ impl Event {
         "certificate_failed",
     ];
 
-    pub(crate) fn new(kind: Kind, tenant: &Tenant, request_id: Option<&HeaderValue>) -> Self {
-        // A copy, because the original may pin the whole buffer that its request was read into.
-        let request_id = request_id.and_then(|id| HeaderValue::from_bytes(id.as_bytes()).ok());
-        Self { kind, time: SystemTime::now(), tenant: tenant.clone(), request_id }
+    pub(crate) fn new(kind: Kind, tenant: &Tenant, request_id: Option<&str>) -> Self {
+        Self { kind, time: SystemTime::now(), tenant: tenant.clone(), request_id: request_id.map(Into::into) }
     }
 
     /// The event's name, such as `tenant_resolved`.
@@ -65,7 +61,7 @@ impl Event {
 
     /// The request's id; `None` outside a request.
     pub fn request_id(&self) -> Option<&str> {
-        self.request_id.as_ref()?.to_str().ok()
+        self.request_id.as_deref()
     }
 
     /// The JSON object that the built-in sinks write.

@@ -8,7 +8,6 @@ mod webhook;
 
 use std::{sync::Arc, time::Instant};
 
-use http::HeaderValue;
 use prometheus::IntCounter;
 
 pub(crate) use self::{certificate::CertificateNews, tap::Follower};
@@ -68,7 +67,7 @@ impl Events {
         tenant: &Tenant,
         bootstrappers: &Arc<[&'static str]>,
         by: &'static str,
-        request_id: Option<&HeaderValue>,
+        request_id: Option<&str>,
     ) {
         self.emit(tenant, || {
             let kinds = [Kind::Bootstrapped { bootstrappers: bootstrappers.clone() }, Kind::Resolved { by }];
@@ -76,7 +75,7 @@ impl Events {
         });
     }
 
-    pub fn context_cleared(&self, tenant: &Tenant, request_id: Option<&HeaderValue>) {
+    pub fn context_cleared(&self, tenant: &Tenant, request_id: Option<&str>) {
         self.emit(tenant, || [Event::new(Kind::ContextCleared, tenant, request_id)]);
     }
 

@@ -20,7 +20,7 @@ use super::{
 use crate::{
     config::{Config, ConfigError},
     registry::{Change, Registry},
-    telemetry::Metrics,
+    telemetry::{Metrics, diagnostics::counted},
 };
 
 /// Misses start a read at most this often, whatever their number.
@@ -145,8 +145,8 @@ impl Feed {
     }
 }
 
-/// A large read leaves some 40 bytes a tenant of freed buffers. The allocator gives those to the system
-/// only when it frees another page a while later, which a quiet node would never do.
+/// A large change frees its buffers and the tenants that it replaced. The allocator gives those to the
+/// system only when it frees more a while later, which a quiet node would never do.
 async fn return_memory() {
     loop {
         sleep(Duration::from_secs(1)).await;
@@ -164,7 +164,7 @@ impl<F: Fn(&[Change])> Outlet<F> {
             keeper.offer(Arc::clone(&self.registry.index()), as_of);
         }
         if self.failure.take().is_some() || !was_loaded {
-            log::info!("in step with the landlord: {} tenants", self.registry.index().len());
+            log::info!("in step with the landlord: {}", counted(self.registry.index().len(), "tenant"));
         }
         self.first_read.take().map(|first| first.send(Ok(())));
     }

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use serde_json::Value;
 use tokio_postgres::{Client, types::Type};
 
@@ -66,6 +66,19 @@ pub(crate) async fn release(client: &Client, tenant: &str) -> anyhow::Result<Opt
     Ok(rows.first().map(|row| row.try_get(0)).transpose()?)
 }
 
+/// Fails where a move holds the tenant, as [`Lease::take`] would.
+pub(crate) async fn check_not_moving(client: &Client, tenant: &str) -> anyhow::Result<()> {
+    let query = "SELECT FROM tenantry.holds
+                 WHERE tenant_id = $1 AND mover IS NOT NULL AND expires_at > clock_timestamp()";
+    let rows = client.query_typed(query, &[(&tenant, Type::TEXT)]).await?;
+    ensure!(rows.is_empty(), being_moved(tenant));
+    Ok(())
+}
+
+pub(crate) fn being_moved(tenant: &str) -> String {
+    format!("{tenant} is being moved: wait for that, or stop it with `tenantry tenant release {tenant}`")
+}
+
 impl Lease {
     /// Takes a new hold, or takes over one that no move owns.
     pub async fn take(
@@ -87,11 +100,7 @@ impl Lease {
             )
             .await
             .map_err(|error| advise(error.into()))?;
-        let row = rows.first().with_context(|| {
-            format!(
-                "{tenant} is being moved: wait for that, or stop it with `tenantry tenant release {tenant}`"
-            )
-        })?;
+        let row = rows.first().with_context(|| being_moved(tenant))?;
         Ok(Self { id: row.try_get(0)?, tenant: tenant.into(), mover, length, is_new: row.try_get(1)? })
     }
 
@@ -180,10 +189,7 @@ impl Lease {
 impl Place {
     pub async fn of(client: &Client, tenant: &str) -> anyhow::Result<Option<Self>> {
         let query = "SELECT dsn, upstream, settings -> 'database' FROM tenantry.tenants WHERE id = $1";
-        let rows = client
-            .query_typed(query, &[(&tenant, Type::TEXT)])
-            .await
-            .map_err(|error| advise(error.into()))?;
+        let rows = client.query_typed(query, &[(&tenant, Type::TEXT)]).await?;
         let Some(row) = rows.first() else { return Ok(None) };
         Ok(Some(Self { dsn: row.try_get(0)?, upstream: row.try_get(1)?, overlay: row.try_get(2)? }))
     }

@@ -39,7 +39,7 @@ pub(crate) fn require(config: &Config) -> Result<Target, ConfigError> {
 pub(crate) fn load_embedded(config: &Config, registry: &Registry) -> Vec<Change> {
     let mut update = registry.update();
     for tenant in &config.tenants {
-        update.put(tenant.to_tenant());
+        update.put(tenant.to_tenant().packed());
     }
     update.remove_the_rest();
     registry.commit(update)

@@ -17,9 +17,10 @@ const FULL_READ_INTERVAL: Duration = Duration::from_mins(15);
 const MAX_CHANGES: usize = 50_000;
 
 /// A tenant takes a row for each domain, and its rows are adjacent. A subquery that gathered the
-/// domains would cost Postgres three times as much.
+/// domains would cost Postgres three times as much. Only empty settings fit in five bytes, and asking
+/// for their size costs less than comparing them.
 const COLUMNS: &str = "t.name, nullif(t.status, 'active'), t.plan, t.upstream, t.dsn,
-    nullif(t.settings, '{}')::text, d.domain, d.is_primary";
+    CASE WHEN pg_column_size(t.settings) > 5 THEN t.settings::text END, d.domain, d.is_primary";
 const POSITION: &str = "pg_current_snapshot()::text, tenantry.epoch()";
 
 #[derive(Default)]

@@ -9,7 +9,7 @@ use tokio_postgres::{Client, Row, RowStream, types::Type};
 
 use crate::{
     registry::{Registry, Update},
-    tenant::{Domain, Record, Tenant, clip},
+    tenant::{Domain, Packer, Record, clip},
 };
 
 /// How long the landlord may be silent: over a small statement, and over a read of every tenant.
@@ -67,24 +67,22 @@ pub(super) struct Batch {
     pub update: Update,
     /// Whether a tenant that it does not name is gone.
     pub is_full: bool,
-    domains: Vec<Domain>,
+    packer: Packer,
     reports: usize,
 }
 
 impl Batch {
     pub fn new(registry: &Registry, is_full: bool) -> Self {
-        Self { update: registry.update(), is_full, domains: Vec::new(), reports: 0 }
+        Self { update: registry.update(), is_full, packer: Packer::default(), reports: 0 }
     }
 
     /// Adds a tenant with the domains as stored, and reports what is wrong with it if that is news.
     pub fn put<'a>(&mut self, record: Record<'_>, names: impl IntoIterator<Item = &'a str>) {
         let mut ignored = None;
-        self.domains.clear();
-        self.domains.extend(
-            names.into_iter().filter_map(|name| name.parse().map_err(|why| ignored = Some(why)).ok()),
-        );
+        let domains =
+            names.into_iter().filter_map(|name| Domain::spell(name).map_err(|why| ignored = Some(why)).ok());
         let id = clip(record.id);
-        let tenant = Tenant::new(Record { domains: &self.domains, ..record });
+        let tenant = self.packer.pack(record, domains);
         let refused = tenant.fault().map(|fault| format!("is refused until its row is fixed: {fault}"));
         let problem = refused.or(ignored.map(|why| format!("has a domain that is ignored: {why}")));
         let is_news = self.update.put(tenant);

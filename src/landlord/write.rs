@@ -21,7 +21,7 @@ const ROWS: &str = "
 const GIVEN: &str =
     "unnest($1, $2, $3, $4, $5, $6, $7) given (id, name, status, plan, upstream, dsn, settings)";
 
-/// A tenant exactly as it is stored.
+/// A tenant exactly as it is stored, or as a preset makes it of the app's row.
 #[derive(Clone, Default, PartialEq)]
 pub(crate) struct Row {
     pub id: String,

@@ -2,10 +2,8 @@
 
 use std::task::Poll;
 
-use http::{HeaderMap, header};
-
 use super::{Pipeline, Refusal, Refused, Visit, Wait};
-use crate::{admission::Denial, upstream::Download};
+use crate::{admission::Denial, message::Response, upstream::Download};
 
 impl Visit {
     /// To be asked once the request is among the flights: a node shuts a gate before it counts
@@ -55,11 +53,11 @@ impl Visit {
     }
 
     /// Only a body that the app may still be working on keeps the slot.
-    pub fn downloading(&mut self, headers: &HeaderMap, body: &Download) {
+    pub fn downloading(&mut self, response: &Response<Download>) {
         let Some(permit) = &self.permit else { return };
-        let kind = headers.get(header::CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..17));
+        let kind = response.headers.get("content-type").and_then(|kind| kind.get(..17));
         let is_event_stream = kind.is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"));
-        if is_event_stream || matches!(body, Download::Whole(_) | Download::Switched(_)) {
+        if is_event_stream || matches!(response.body, Download::Whole(_) | Download::Switched(_)) {
             self.permit = None;
         } else {
             permit.transfer(|| false);

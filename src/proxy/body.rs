@@ -1,6 +1,7 @@
 //! A response's body, which holds the request's guard until its last byte.
 
 use std::{
+    io,
     pin::Pin,
     task::{Context, Poll},
 };
@@ -9,31 +10,48 @@ use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
 
 use super::Visit;
-use crate::{config::BoxError, upstream::Download};
+use crate::{config::BoxError, message::Pipe, upstream::Download};
 
 pub(crate) struct ResponseBody {
-    source: Download,
-    visit: Option<Box<Visit>>,
+    pub(super) source: Download,
+    pub(super) visit: Box<Visit>,
     failure: Option<BoxError>,
 }
 
 impl ResponseBody {
-    pub(super) fn new(mut source: Download, mut visit: Box<Visit>) -> Self {
-        visit.peer.conduit.iter().for_each(|conduit| source.use_conduit(conduit));
-        visit.note_progress(source.is_end_stream());
-        Self { source, visit: Some(visit), failure: None }
+    pub(super) fn new(source: Download, mut visit: Box<Visit>) -> Self {
+        visit.note_progress(0, source.is_end_stream());
+        Self { source, visit, failure: None }
     }
 
-    /// The body of a 101, whose guard has gone to the tunnel.
-    pub(super) fn none() -> Self {
-        Self { source: Download::Whole(Bytes::new()), visit: None, failure: None }
+    /// Whether the rest is large, and can go to a plain socket without passing through the proxy's memory.
+    pub fn is_worth_splicing(&self) -> bool {
+        matches!(&self.source, Download::Http1(receiving) if receiving.is_worth_splicing())
+    }
+
+    /// Takes the place of `poll_frame` from the time that splicing is worth it.
+    pub fn poll_splice(&mut self, pipe: &mut Pipe, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        let Download::Http1(receiving) = &mut self.source else {
+            return Poll::Ready(Err(io::ErrorKind::Unsupported.into()));
+        };
+        let polled = receiving.poll_splice(pipe, context);
+        match polled {
+            Poll::Ready(Ok(length)) => self.visit.note_progress(length, receiving.is_end()),
+            _ => self.visit.await_app(),
+        }
+        polled
     }
 }
 
 impl Visit {
+    pub(super) fn await_app(&self) {
+        self.flight.iter().for_each(|flight| flight.allow(self.patience.1));
+    }
+
     /// It is now the client's turn to take what there is.
-    fn note_progress(&mut self, is_complete: bool) {
+    fn note_progress(&mut self, bytes: usize, is_complete: bool) {
         self.flight.iter().for_each(|flight| flight.allow(self.patience.0));
+        self.bytes += bytes as u64;
         self.is_answered = is_complete;
     }
 }
@@ -48,22 +66,22 @@ impl Body for ResponseBody {
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         let this = self.get_mut();
         if let Some(failure) = this.failure.take() {
-            // hyper now aborts the response, so that the client does not take it for complete.
+            // The server now aborts the response, so that the client does not take it for complete.
             return Poll::Ready(Some(Err(failure)));
         }
         let mut polled = Pin::new(&mut this.source).poll_frame(context);
-        let Some(visit) = &mut this.visit else { return polled };
+        let visit = &mut this.visit;
         match polled {
-            Poll::Pending => visit.flight.iter().for_each(|flight| flight.allow(visit.patience.1)),
-            Poll::Ready(None) => visit.note_progress(true),
+            Poll::Pending => visit.await_app(),
+            Poll::Ready(None) => visit.note_progress(0, true),
             Poll::Ready(Some(Ok(ref mut frame))) => {
                 if let Some(trailers) = frame.trailers_mut() {
-                    visit.proxy.pipeline.load().routing.reserved.clean_response(trailers);
+                    visit.proxy.pipeline.load().routing.reserved.clean_response_trailers(trailers);
                 }
-                visit.bytes += frame.data_ref().map_or(0, Bytes::len) as u64;
-                visit.note_progress(this.source.is_end_stream() || frame.is_trailers());
+                let length = frame.data_ref().map_or(0, Bytes::len);
+                visit.note_progress(length, this.source.is_end_stream() || frame.is_trailers());
             }
-            // hyper gets a turn to send what it has. A client that saw no byte at all might send the
+            // The server gets a turn to send what it has. A client that saw no byte at all might send the
             // request again.
             Poll::Ready(Some(Err(failure))) => {
                 this.failure = Some(failure);

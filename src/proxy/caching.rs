@@ -1,8 +1,6 @@
 //! Keeps a response out of shared caches, which may not key on what picked its tenant.
 
-use http::{HeaderMap, HeaderValue, header};
-
-use super::forwarding::list;
+use crate::message::Headers;
 
 /// Headers by which a CDN or nginx caches whatever `Cache-Control` says.
 const OVERRIDES: [&str; 5] = [
@@ -13,14 +11,14 @@ const OVERRIDES: [&str; 5] = [
     "x-accel-expires",
 ];
 
-pub(super) fn make_private(headers: &mut HeaderMap) {
+pub(super) fn make_private(headers: &mut Headers) {
     for name in OVERRIDES {
         headers.remove(name);
     }
     let mut directives = vec![&b"private"[..]];
     // A quoted list of names, as in `private="a, b"`, spans several items.
     let (mut in_quotes, mut keeps) = (false, true);
-    for item in list(headers, &header::CACHE_CONTROL) {
+    for item in headers.list("cache-control") {
         if !in_quotes {
             let name = item.split(|byte| *byte == b'=').next().unwrap_or_default();
             keeps = ![&b"public"[..], b"private", b"s-maxage"]
@@ -30,6 +28,6 @@ pub(super) fn make_private(headers: &mut HeaderMap) {
         in_quotes = item.iter().fold(in_quotes, |inside, byte| inside ^ (*byte == b'"'));
         directives.extend(keeps.then_some(item));
     }
-    let joined = HeaderValue::from_bytes(&directives.join(&b", "[..]));
-    headers.insert(header::CACHE_CONTROL, joined.unwrap_or(HeaderValue::from_static("private")));
+    let joined = directives.join(&b", "[..]);
+    headers.set("cache-control", joined);
 }

@@ -60,7 +60,8 @@ impl Routing {
             resolvers.truncate(position);
             resolvers.push(Opinion { r#type, verdict: describe(verdict) });
         };
-        let rehearsal = self.rehearse(head, &Peer::new(question.client, https), registry, observe).await;
+        let rehearsal =
+            self.rehearse(head.into(), &Peer::new(question.client, https), registry, observe).await;
         let mut explanation = Explanation {
             resolvers,
             tenant: rehearsal.route.tenant.as_ref().map(|tenant| tenant.id().to_owned()),

@@ -2,25 +2,27 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use bytes::Bytes;
-use http::{HeaderMap, HeaderName, HeaderValue, header, request::Parts};
-
 use super::{Refusal, Refused};
-use crate::{config::Network, resolve::Authority, tls::Handshake, upstream::Conduit};
+use crate::{
+    config::Network,
+    message::{Headers, Request},
+    resolve::Authority,
+    tls::Handshake,
+};
 
-pub(super) const REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
-pub(super) const PREFIX: HeaderName = HeaderName::from_static("x-forwarded-prefix");
-const FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
-const PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
-const HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+pub(super) const REQUEST_ID: &str = "x-request-id";
+pub(super) const PREFIX: &str = "x-forwarded-prefix";
+const FOR: &str = "x-forwarded-for";
+const PROTO: &str = "x-forwarded-proto";
+const HOST: &str = "x-forwarded-host";
 
 /// The other end of a connection; after a PROXY protocol header, the address in it.
 pub(crate) struct Peer {
     pub address: IpAddr,
-    text: HeaderValue,
+    pub(super) text: String,
     pub https: bool,
     pub handshake: Option<Handshake>,
-    pub conduit: Option<Conduit>,
+
     /// Whether the connection is beyond the limit, and is only kept to be told so.
     pub is_surplus: bool,
 }
@@ -32,24 +34,20 @@ pub(crate) struct Caller {
     pub https: bool,
     /// Whether the peer is a trusted proxy.
     pub is_proxy: bool,
-    forwarded_for: HeaderValue,
+    /// The hops before the peer, each with a comma after it.
+    hops: Vec<u8>,
 }
 
 impl Peer {
     pub fn new(address: IpAddr, https: bool) -> Self {
         let address = address.to_canonical();
-        let text = HeaderValue::try_from(address.to_string()).unwrap_or(HeaderValue::from_static("unknown"));
-        Self { address, text, https, handshake: None, conduit: None, is_surplus: false }
-    }
-
-    pub(super) fn as_text(&self) -> &str {
-        self.text.to_str().unwrap_or_default()
+        Self { address, text: address.to_string(), https, handshake: None, is_surplus: false }
     }
 }
 
 impl Caller {
     pub fn identify(
-        head: &Parts,
+        head: &Request,
         peer: &Peer,
         trusted: &[Network],
         forwarded_host: bool,
@@ -60,13 +58,8 @@ impl Caller {
         {
             return Err(Refusal::Misdirected.into());
         }
-        let mut caller = Self {
-            authority,
-            client: peer.address,
-            https: peer.https,
-            is_proxy,
-            forwarded_for: peer.text.clone(),
-        };
+        let mut caller =
+            Self { authority, client: peer.address, https: peer.https, is_proxy, hops: Vec::new() };
         if is_proxy {
             caller.believe(&head.headers, trusted, forwarded_host)?;
         }
@@ -76,71 +69,54 @@ impl Caller {
     /// Each proxy appends, so only the right end of these headers is a trusted proxy's word.
     fn believe(
         &mut self,
-        headers: &HeaderMap,
+        headers: &Headers,
         trusted: &[Network],
         forwarded_host: bool,
     ) -> Result<(), Refused> {
-        for hop in list(headers, &FOR).rev() {
+        for hop in headers.list(FOR).rev() {
             let Some(address) = parse_hop(hop) else { break };
             self.client = address;
             if !Network::any_holds(trusted, address) {
                 break;
             }
         }
-        let chain: Vec<_> = list(headers, &FOR).chain([self.forwarded_for.as_bytes()]).collect();
-        if let Ok(chain) = HeaderValue::from_bytes(&chain.join(&b", "[..])) {
-            self.forwarded_for = chain;
-        }
-        if let Some(scheme) = list(headers, &PROTO).next_back() {
+        self.hops = headers.list(FOR).flat_map(|hop| [hop, b", "]).flatten().copied().collect();
+        if let Some(scheme) = headers.list(PROTO).next_back() {
             self.https = scheme.eq_ignore_ascii_case(b"https") || scheme.eq_ignore_ascii_case(b"wss");
         }
-        if let Some(host) = list(headers, &HOST).next_back().filter(|_| forwarded_host) {
-            let authority = HeaderValue::from_bytes(host).ok().and_then(|host| Authority::parse(host).ok());
-            self.authority =
-                authority.ok_or_else(|| Refusal::BadRequest.saying("X-Forwarded-Host is not valid"))?;
+        if let Some(host) = headers.list(HOST).next_back().filter(|_| forwarded_host) {
+            self.authority = Authority::parse(host)
+                .map_err(|_| Refusal::BadRequest.saying("X-Forwarded-Host is not valid"))?;
         }
         Ok(())
     }
 
     /// The app gets one host in both headers: the one that the tenant was found by.
-    pub fn stamp(self, headers: &mut HeaderMap, own: &mut Vec<(HeaderName, HeaderValue)>) {
-        let host = self.authority.into_sent();
-        if headers.get(header::HOST) != Some(&host) {
-            headers.insert(header::HOST, host.clone());
+    pub fn stamp(&self, peer: &Peer, headers: &mut Headers) {
+        let host = self.authority.as_sent();
+        if headers.get("host") != Some(host.as_bytes()) {
+            headers.set("host", host);
         }
-        let scheme = if self.https {
-            const { HeaderValue::from_static("https") }
+        headers.append(HOST, host);
+        if self.hops.is_empty() {
+            headers.append(FOR, &peer.text);
         } else {
-            const { HeaderValue::from_static("http") }
-        };
-        own.extend([(HOST, host), (FOR, self.forwarded_for), (PROTO, scheme)]);
+            headers.append(FOR, [&self.hops, peer.text.as_bytes()].concat());
+        }
+        headers.append(PROTO, if self.https { "https" } else { "http" });
     }
 }
 
 /// The client's id if it is fit for a log, or else a new one.
-pub(super) fn request_id(headers: &HeaderMap) -> HeaderValue {
-    let is_fit =
-        |id: &&HeaderValue| (1..=200).contains(&id.len()) && id.as_bytes().iter().all(u8::is_ascii_graphic);
-    headers.get(REQUEST_ID).filter(is_fit).cloned().unwrap_or_else(|| {
-        let mut digits = [0; 32];
-        // The lengths fit and the digits are ASCII, so neither step can fail.
+pub(super) fn request_id(headers: &Headers) -> String {
+    let is_fit = |id: &&[u8]| (1..=200).contains(&id.len()) && id.iter().all(u8::is_ascii_graphic);
+    let mut digits = [0; 32];
+    let id = headers.get(REQUEST_ID).filter(is_fit).unwrap_or_else(|| {
+        // The lengths fit, so this cannot fail.
         let _ = hex::encode_to_slice(fastrand::u128(..).to_le_bytes(), &mut digits);
-        let mut id = HeaderValue::from_maybe_shared(Bytes::from_owner(digits))
-            .unwrap_or(HeaderValue::from_static("0"));
-        // It never repeats, so it would only churn HTTP/2's compression table.
-        id.set_sensitive(true);
-        id
-    })
-}
-
-/// The items of a comma-separated header, across all its lines.
-pub(super) fn list<'a>(
-    headers: &'a HeaderMap,
-    name: &HeaderName,
-) -> impl DoubleEndedIterator<Item = &'a [u8]> + use<'a> {
-    let items =
-        headers.get_all(name).into_iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b','));
-    items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
+        &digits
+    });
+    str::from_utf8(id).unwrap_or_default().to_owned()
 }
 
 /// Some load balancers add the port.

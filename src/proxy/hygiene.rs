@@ -1,9 +1,11 @@
 //! Removes the headers that must not cross the proxy, in either direction.
 
-use http::{HeaderMap, HeaderName, HeaderValue, Version, header, request::Parts};
+use http::{HeaderMap, HeaderName, Version};
 
-use super::forwarding::list;
-use crate::bootstrap::{TENANT_ID, folded};
+use crate::{
+    bootstrap::{TENANT_ID, folded},
+    message::{Headers, Request},
+};
 
 /// What a name means to the proxy. A name that ends in `-` stands for all that start with it.
 #[derive(Clone, Copy, PartialEq)]
@@ -70,57 +72,57 @@ impl Reserved {
         Self { names, sieve }
     }
 
-    pub fn clean_request(&self, head: &mut Parts, from_proxy: bool) {
+    pub fn clean_request(&self, head: &mut Request, from_proxy: bool) {
         let headers = &mut head.headers;
-        let wants_trailers =
-            list(headers, &header::TE).any(|coding| coding.eq_ignore_ascii_case(b"trailers"));
+        let wants_trailers = headers.lists("te", "trailers");
         self.remove(headers, |name, class| match class {
             Class::Hop | Class::Context | Class::Request => true,
-            Class::Forwarding if name.as_str().bytes().any(|byte| fold(byte) != byte) => true,
+            Class::Forwarding if name.iter().any(|byte| fold(*byte) != byte.to_ascii_lowercase()) => true,
             // It can name a host, which an app might prefer to the one that the tenant was found by.
-            Class::Forwarding => !from_proxy || name == header::FORWARDED,
+            Class::Forwarding => !from_proxy || name.eq_ignore_ascii_case(b"forwarded"),
         });
         if wants_trailers {
-            headers.insert(header::TE, HeaderValue::from_static("trailers"));
+            headers.append("te", "trailers");
         }
         if head.version == Version::HTTP_2 {
             join_cookies(headers);
         }
     }
 
-    pub fn clean_request_trailers(&self, trailers: &mut HeaderMap) {
-        self.remove(trailers, |_, _| true);
-        trailers.remove(header::COOKIE);
-    }
-
-    /// For a response's head and its trailers.
-    pub fn clean_response(&self, headers: &mut HeaderMap) {
+    pub fn clean_response(&self, headers: &mut Headers) {
         self.remove(headers, |name, class| {
-            class == Class::Hop || (class == Class::Context && name != TENANT_ID)
+            class == Class::Hop || (class == Class::Context && !name.eq_ignore_ascii_case(TENANT_ID.as_ref()))
         });
     }
 
-    fn remove(&self, headers: &mut HeaderMap, unwanted: impl Fn(&HeaderName, Class) -> bool) {
-        let mut doomed = Vec::new();
-        for name in
-            headers.keys().filter(|name| self.class_of(name).is_some_and(|class| unwanted(name, class)))
-        {
-            doomed.push(name.clone());
-            if name == header::CONNECTION {
-                let named = list(headers, name).filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"));
-                doomed.extend(named.filter_map(|token| HeaderName::from_bytes(token).ok()));
-            } else if name == header::TRANSFER_ENCODING {
-                // The body was framed by the coding, so a length beside it is a lie.
-                doomed.push(header::CONTENT_LENGTH);
-            }
-        }
-        for name in doomed {
-            headers.remove(name);
-        }
+    pub fn clean_request_trailers(&self, trailers: &mut HeaderMap) {
+        let mut lines = Headers::from(&*trailers);
+        self.remove(&mut lines, |_, _| true);
+        // A server may merge trailers into the head, where these two bear on the tenant.
+        lines.remove("cookie");
+        lines.remove("host");
+        *trailers = lines.to_map();
     }
 
-    fn class_of(&self, name: &HeaderName) -> Option<Class> {
-        let name = name.as_str().as_bytes();
+    pub fn clean_response_trailers(&self, trailers: &mut HeaderMap) {
+        let mut lines = Headers::from(&*trailers);
+        self.clean_response(&mut lines);
+        *trailers = lines.to_map();
+    }
+
+    fn remove(&self, headers: &mut Headers, unwanted: impl Fn(&[u8], Class) -> bool) {
+        if headers.contains("transfer-encoding") {
+            // The body was framed by the coding, so a length beside it is a lie.
+            headers.remove("content-length");
+        }
+        let named = headers.list("connection").filter(|token| !token.eq_ignore_ascii_case(b"keep-alive"));
+        for name in named.map(|token| String::from_utf8_lossy(token).into_owned()).collect::<Vec<_>>() {
+            headers.remove(&name);
+        }
+        headers.retain(|name| self.class_of(name).is_none_or(|class| !unwanted(name, class)));
+    }
+
+    fn class_of(&self, name: &[u8]) -> Option<Class> {
         if self.sieve[usize::from(fold(*name.first()?))] >> name.len().min(63) & 1 == 0 {
             return None;
         }
@@ -133,23 +135,14 @@ impl Reserved {
 }
 
 fn fold(byte: u8) -> u8 {
-    if byte.is_ascii_alphanumeric() { byte } else { b'-' }
-}
-
-/// hyper undoes only `chunked`, so with the header removed any other coding would pass unlabelled.
-pub(super) fn is_plainly_framed(headers: &HeaderMap) -> bool {
-    list(headers, &header::TRANSFER_ENCODING)
-        .enumerate()
-        .all(|(index, coding)| index == 0 && coding.eq_ignore_ascii_case(b"chunked"))
+    if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'-' }
 }
 
 /// HTTP/2 may split cookies into a field each; HTTP/1.1 apps read only one line.
-fn join_cookies(headers: &mut HeaderMap) {
-    if headers.get_all(header::COOKIE).iter().nth(1).is_some() {
-        let crumbs: Vec<_> = headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
-        if let Ok(joined) = HeaderValue::from_bytes(&crumbs.join(&b"; "[..])) {
-            headers.insert(header::COOKIE, joined);
-        }
+fn join_cookies(headers: &mut Headers) {
+    if headers.all("cookie").nth(1).is_some() {
+        let joined = headers.all("cookie").collect::<Vec<_>>().join(&b"; "[..]);
+        headers.set("cookie", joined);
     }
 }
 
@@ -168,9 +161,11 @@ mod tests {
             from_proxy: bool,
         ) {
             let reserved = Reserved::new(&[HeaderName::from_static("org_key")], [].iter());
-            let (mut head, ()) = http::Request::get("/").header(&name, "1").header("api_key", "2").body(()).unwrap().into_parts();
+            let mut head = Request::default();
+            head.headers.append(&name, "1");
+            head.headers.append("api_key", "2");
             reserved.clean_request(&mut head, from_proxy);
-            prop_assert_eq!(head.headers.keys().collect::<Vec<_>>(), ["api_key"]);
+            prop_assert_eq!(head.headers.to_map().keys().map(ToString::to_string).collect::<Vec<_>>(), ["api_key"]);
         }
     }
 }

@@ -1,13 +1,14 @@
 //! Who still gets in while a tenant is down for maintenance.
 
 use bytes::Bytes;
-use http::{Response, StatusCode, header, request::Parts};
+use http::StatusCode;
 use ring::hmac;
 use subtle::ConstantTimeEq;
 
 use super::{Refusal, Refused, forwarding::Caller};
 use crate::{
     config::{Network, PathPrefix},
+    message::{Request, Response},
     resolve::cookies,
     tenant::{Maintenance, Tenant},
 };
@@ -17,7 +18,7 @@ const COOKIE: &str = "tenantry_maintenance";
 /// `Ok(None)` lets the request through. A visit to `/<secret>` gets a cookie and a redirect.
 pub(super) fn admit(
     tenant: &Tenant,
-    head: &Parts,
+    head: &Request,
     caller: &Caller,
     strip: usize,
 ) -> Result<Option<Response<Bytes>>, Refused> {
@@ -36,15 +37,12 @@ pub(super) fn admit(
         let pass = hex::encode(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, secret), tenant.id_bytes()));
         if path.as_bytes().get(1..).is_some_and(|offered| offered.ct_eq(secret).into()) {
             let secure = if caller.https { "; Secure" } else { "" };
-            let welcome = Response::builder()
-                .status(StatusCode::FOUND)
-                .header(header::LOCATION, format!("{prefix}/"))
-                .header(header::CACHE_CONTROL, "no-store")
-                .header(
-                    header::SET_COOKIE,
-                    format!("{COOKIE}={pass}; Path=/; Max-Age=43200; HttpOnly; SameSite=Lax{secure}"),
-                );
-            return welcome.body(Bytes::new()).map(Some).map_err(|_| Refusal::BadRequest.into());
+            let mut welcome = Response::new(StatusCode::FOUND, Bytes::new());
+            welcome.headers.append("location", format!("{prefix}/"));
+            welcome.headers.append("cache-control", "no-store");
+            let cookie = format!("{COOKIE}={pass}; Path=/; Max-Age=43200; HttpOnly; SameSite=Lax{secure}");
+            welcome.headers.append("set-cookie", cookie);
+            return Ok(Some(welcome));
         }
         if cookies(&head.headers)
             .any(|(name, value)| name == COOKIE.as_bytes() && value.ct_eq(pass.as_bytes()).into())

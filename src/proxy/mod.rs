@@ -25,11 +25,12 @@ use std::{
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
-use http::{HeaderValue, Method, Request, Response, header, request::Parts};
-use hyper::body::{Body, Incoming};
+use http::{Method, StatusCode};
+use http_body::Body;
 
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::forwarding::Caller;
+use self::visit::Visit;
 pub(crate) use self::{
     body::ResponseBody,
     errand::Errand,
@@ -41,13 +42,13 @@ pub(crate) use self::{
     refusal::{Refusal, Refused},
     routing::Routing,
 };
-use self::{tunnel::Tunnel, visit::Visit};
 use crate::{
     admission::hold::Holds,
+    message::{Request, Response},
     registry::Registry,
     telemetry::{Metrics, Tally},
     tls::Acme,
-    upstream::{self, Download, Head, Outgoing, Pool, Upload},
+    upstream::{self, ClientBody, Download, Outgoing, Pool, Upload},
 };
 
 /// One worker's view of the proxy.
@@ -64,7 +65,7 @@ pub(crate) struct Proxy {
 
 /// What a request gets, short of a refusal.
 enum Reply {
-    App(Response<Download>, Option<Tunnel>),
+    App(Response<Download>),
     /// A redirect of the proxy's own, or the answer to a certificate authority's challenge.
     Own(Response<Bytes>),
 }
@@ -80,12 +81,12 @@ enum Wait {
 impl Proxy {
     pub fn handle(
         self: Arc<Self>,
-        request: Request<Incoming>,
+        mut head: Request,
+        body: Option<ClientBody>,
         peer: Arc<Peer>,
     ) -> impl Future<Output = Response<ResponseBody>> {
         let mut pipeline = self.pipeline.load_full();
-        let (mut head, body) = request.into_parts();
-        let mut visit = Visit::begin(self, peer, &head, Upload::new(body));
+        let mut visit = Visit::begin(self, peer, &head, body.map(Upload::new));
         visit.span = pipeline.tracer.as_ref().map(|tracer| Box::new(tracer.begin(&head.headers)));
         async move {
             let result = loop {
@@ -107,7 +108,7 @@ impl Proxy {
 async fn serve(
     pipeline: &Pipeline,
     visit: &mut Visit,
-    head: &mut Parts,
+    head: &mut Request,
 ) -> Result<ControlFlow<Reply, Wait>, Refused> {
     let routing = &pipeline.routing;
     let caller = routing.identify(head, &visit.peer)?;
@@ -117,7 +118,7 @@ async fn serve(
         && let Some(token) = Acme::http_token(head.uri.path()).filter(|_| head.method == Method::GET)
         && let Some(answer) = Box::pin(acme.http_answer(&caller.authority.host(), token)).await
     {
-        return Ok(Break(Reply::Own(Response::new(answer.into()))));
+        return Ok(Break(Reply::Own(Response::new(StatusCode::OK, answer.into()))));
     }
     if let Some(redirect) = pipeline.redirect_to_https(head, &caller) {
         return Ok(Break(Reply::Own(redirect)));
@@ -135,33 +136,33 @@ async fn serve(
 
     let pool = pipeline.pool_for(visit.route.tenant.as_ref())?;
     let booted = routing.boot(head, &caller, &visit.route).await?;
-    let mut own = visit.booted(booted, pipeline);
+    visit.took_context(booted, pipeline);
 
-    let tunnel = Tunnel::requested(head, visit.upload.is_some());
-    routing.prepare(head, caller, &visit.route, &mut own)?;
-    own.push((forwarding::REQUEST_ID, visit.request_id.clone()));
+    let is_tunnel = tunnel::is_requested(head) && visit.upload.is_none();
+    routing.prepare(head, &caller, &visit.peer, &visit.route, visit.booted.as_ref())?;
+    head.headers.append(forwarding::REQUEST_ID, &visit.request_id);
     visit.span.iter().for_each(|span| span.pass_on(&mut head.headers));
-    if tunnel.is_some() {
-        Tunnel::offer(&mut head.headers);
+    if is_tunnel {
+        tunnel::offer(&mut head.headers);
     }
-    let response = forward(pipeline, pool, visit, Head { parts: head, own }).await?;
-    let tunnel = Tunnel::accepted(tunnel, &response)?;
-    Ok(Break(Reply::App(response, tunnel)))
+    let response = forward(pipeline, pool, visit, head).await?;
+    tunnel::check(is_tunnel, &response)?;
+    Ok(Break(Reply::App(response)))
 }
 
 async fn forward(
     pipeline: &Pipeline,
     pool: &Pool,
     visit: &mut Visit,
-    mut head: Head<'_>,
+    head: &mut Request,
 ) -> Result<Response<Download>, Refused> {
     let (limit, client_timeout) = (pipeline.limits.body_size.0, pipeline.limits.client_timeout.0);
     let body = match (&visit.upload, pool.settings.buffer_requests) {
-        (None, _) => Outgoing::Whole(Bytes::new()),
+        (None, _) => Outgoing::empty(),
         (Some(upload), Some(most)) if upload.size_hint().exact().is_none() => {
             let whole = Box::pin(Outgoing::buffered(upload, limit.min(most.0), client_timeout)).await?;
-            head.parts.headers.insert(header::CONTENT_LENGTH, HeaderValue::from(whole.size_hint().lower()));
-            head.parts.headers.remove(header::TRAILER);
+            head.headers.set("content-length", whole.size_hint().lower().to_string());
+            head.headers.remove("trailer");
             whole
         }
         (Some(upload), _) => {
@@ -174,7 +175,7 @@ async fn forward(
 
     visit.forwarding(pool);
     let (worker, retries) = (visit.proxy.worker, &visit.proxy.metrics.upstream_retries);
-    let (response, lease) = upstream::send(pool, worker, &mut head, body, client_timeout, retries).await?;
+    let (response, lease) = upstream::send(pool, worker, head, body, client_timeout, retries).await?;
     visit.answered(lease);
     Ok(response)
 }

@@ -3,10 +3,12 @@
 use std::collections::HashMap;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Response, header};
 
 use super::{Refusal, Refused};
-use crate::config::{Config, ConfigError, text};
+use crate::{
+    config::{Config, ConfigError, text},
+    message::Response,
+};
 
 const BUILT_IN: &str = r#"<!doctype html>
 <html lang="en">
@@ -29,6 +31,9 @@ impl Pages {
         let Some(folder) = config.pages.directory.as_ref().map(|folder| config.path(folder)) else {
             return Ok(Self(pages));
         };
+        if let Err(error) = folder.read_dir() {
+            return Err(config.error("pages.directory", format!("cannot open {}: {error}", folder.display())));
+        }
         for name in Refusal::ALL.map(Refusal::code).into_iter().chain(["default"]) {
             let file = folder.join(format!("{name}.html"));
             if file.exists() {
@@ -70,15 +75,15 @@ impl Pages {
             });
             ("application/problem+json", format!("{problem}\n"))
         };
-        let mut response = Response::new(Bytes::from(body));
-        *response.status_mut() = status;
-        let length = response.body().len().into();
-        let headers = response.headers_mut();
-        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
-        headers.insert(header::CONTENT_LENGTH, length);
-        headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        headers.insert(HeaderName::from_static("x-tenantry-error"), HeaderValue::from_static(code));
-        headers.extend(refused.0.retry_after.map(|seconds| (header::RETRY_AFTER, seconds.into())));
+        let mut response = Response::new(status, Bytes::from(body));
+        let headers = &mut response.headers;
+        headers.append("content-type", content_type);
+        headers.append("content-length", response.body.len().to_string());
+        headers.append("cache-control", "no-store");
+        headers.append("x-tenantry-error", code);
+        if let Some(seconds) = refused.0.retry_after {
+            headers.append("retry-after", seconds.to_string());
+        }
         response
     }
 }

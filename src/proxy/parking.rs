@@ -11,8 +11,7 @@ use crate::{
 impl Proxy {
     /// A whole move may have passed since `tenant` was looked up.
     pub fn is_held_or_outdated(&self, tenant: &Tenant) -> bool {
-        self.gate(tenant).is_some()
-            || self.registry.index().get(tenant.id()).is_none_or(|now| now.address() != tenant.address())
+        self.gate(tenant).is_some() || !self.registry.index().is_current(tenant)
     }
 
     /// Returns at once unless the tenant is held. Afterwards the caller must look it up again.

@@ -3,7 +3,7 @@
 use std::{sync::Arc, time::Instant};
 
 use bytes::Bytes;
-use http::{Response, StatusCode, header, request::Parts};
+use http::StatusCode;
 
 use super::{Peer, Refusal, Refused, Routing, forwarding::Caller, pages::Pages};
 use crate::{
@@ -11,6 +11,7 @@ use crate::{
     bootstrap::DynBootstrapper,
     config::{Config, ConfigError, Factories, Hold, Limits},
     events::{Events, Listener},
+    message::{Request, Response},
     resolve::DynResolver,
     telemetry::{AccessLog, Metrics, Tracer},
     tenant::Tenant,
@@ -92,7 +93,7 @@ impl Pipeline {
     }
 
     /// 308 keeps the method and the body.
-    pub(super) fn redirect_to_https(&self, head: &Parts, caller: &Caller) -> Option<Response<Bytes>> {
+    pub(super) fn redirect_to_https(&self, head: &Request, caller: &Caller) -> Option<Response<Bytes>> {
         let port = self.https_port.filter(|_| !caller.https && !caller.authority.as_sent().is_empty())?;
         let port = if port == 443 { String::new() } else { format!(":{port}") };
         let target = head
@@ -101,11 +102,9 @@ impl Pipeline {
             .map(http::uri::PathAndQuery::as_str)
             .filter(|target| target.starts_with('/'));
         let location = format!("https://{}{port}{}", caller.authority.host(), target.unwrap_or("/"));
-        Response::builder()
-            .status(StatusCode::PERMANENT_REDIRECT)
-            .header(header::LOCATION, location)
-            .body(Bytes::new())
-            .ok()
+        let mut redirect = Response::new(StatusCode::PERMANENT_REDIRECT, Bytes::new());
+        redirect.headers.append("location", location);
+        Some(redirect)
     }
 
     pub(super) fn pool_for(&self, tenant: Option<&Tenant>) -> Result<&Arc<Pool>, Refused> {

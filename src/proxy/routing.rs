@@ -3,19 +3,20 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Method, Response, Uri, header, request::Parts};
+use http::{Method, Uri, uri::InvalidUri};
 
 use super::{
     Extensions, Peer, Refusal, Refused,
     forwarding::{self, Caller},
-    hygiene::{self, Reserved},
+    hygiene::Reserved,
     maintenance,
 };
 use crate::{
     bootstrap::{Booted, Chain, Site},
     config::{Config, ConfigError, DEFAULT_POOL, Network, Tenancy},
+    message::{Request, Response},
     registry::Registry,
-    resolve::{Consulted, RequestHead, Resolution, Resolvers, Verdict},
+    resolve::{Consulted, RequestHead, Resolution, Resolvers, Verdict, is_central},
     tenant::{Status, Tenant},
 };
 
@@ -36,13 +37,15 @@ pub(crate) struct Route {
     pub resolved_by: Option<&'static str>,
     pub(super) consulted: Consulted,
     strip: usize,
+    /// Whether the path's first segment names the tenant, on a host that is no tenant's.
+    is_subfolder: bool,
 }
 
 /// A request taken up to the point where it would be sent.
 pub(crate) struct Rehearsal {
     pub route: Route,
     /// The pool's name, the head as the app would get it, and the live context of a tenant.
-    pub outcome: Result<(String, Parts, Option<Booted>), Refused>,
+    pub outcome: Result<(String, Request, Option<Booted>), Refused>,
 }
 
 impl Routing {
@@ -63,7 +66,7 @@ impl Routing {
     /// Runs the stages in the order that a real request does.
     pub async fn rehearse(
         &self,
-        mut head: Parts,
+        mut head: Request,
         peer: &Peer,
         registry: &Registry,
         observe: impl FnMut(usize, &'static str, &Verdict) + Send,
@@ -76,9 +79,7 @@ impl Routing {
             let pool =
                 self.pools.iter().find(|name| *name == pool).ok_or_else(|| Self::unknown_pool(pool))?;
             let booted = self.boot(&head, &caller, &route).await?;
-            let mut own = booted.as_ref().map(Booted::copy_headers).unwrap_or_default();
-            self.prepare(&mut head, caller, &route, &mut own)?;
-            head.headers.extend(own);
+            self.prepare(&mut head, &caller, peer, &route, booted.as_ref())?;
             Ok((pool.clone(), head, booted))
         };
         Rehearsal { outcome: outcome.await, route }
@@ -88,13 +89,10 @@ impl Routing {
         Network::any_holds(&self.trusted_proxies, address)
     }
 
-    pub(super) fn identify(&self, head: &Parts, peer: &Peer) -> Result<Caller, Refused> {
+    pub(super) fn identify(&self, head: &Request, peer: &Peer) -> Result<Caller, Refused> {
         // TRACE would echo the context to the client, and CONNECT would tunnel past all cleaning.
         if matches!(head.method, Method::TRACE | Method::CONNECT) {
             return Err(Refusal::BadRequest.saying("TRACE and CONNECT are not served"));
-        }
-        if !hygiene::is_plainly_framed(&head.headers) {
-            return Err(Refusal::BadRequest.saying("the only transfer coding served is chunked"));
         }
         Caller::identify(head, peer, &self.trusted_proxies, self.forwarded_host)
     }
@@ -103,14 +101,14 @@ impl Routing {
     /// someone who knows a tenant's maintenance secret.
     pub(super) async fn resolve(
         &self,
-        head: &Parts,
+        head: &Request,
         caller: &Caller,
         registry: &Registry,
         route: &mut Route,
         mut observe: impl FnMut(usize, &'static str, &Verdict) + Send,
     ) -> Result<Option<Response<Bytes>>, Refused> {
         let host = caller.authority.host();
-        let request = RequestHead { parts: head, host: &host, client: caller.client };
+        let request = RequestHead::new(head, &host, caller.client);
         let mut resolution = self.resolvers.resolve(&request, registry, &mut observe).await;
         let mut is_current = true;
         // Sign-up commits and redirects at once, so the name may be newer than the registry. Most
@@ -131,7 +129,9 @@ impl Routing {
             }
         }
         let Resolution { verdict, by, strip, consulted, .. } = resolution;
-        *route = Route { tenant: None, resolved_by: by, consulted, strip };
+        let is_central = || is_central(&host, &self.tenancy, &registry.index());
+        let is_subfolder = by == Some("path") && is_central();
+        *route = Route { tenant: None, resolved_by: by, consulted, strip, is_subfolder };
         match verdict {
             Verdict::Tenant(tenant) => {
                 let tenant = route.tenant.insert(tenant);
@@ -143,8 +143,7 @@ impl Routing {
             Verdict::Malformed(why) => Err(Refusal::BadRequest.saying(why)),
             Verdict::Failed(why) => Err(Refusal::BootstrapFailed.because(why)),
             Verdict::Contested(why) => Err(Refusal::TenantNotFound.because(why)),
-            Verdict::Nothing | Verdict::UnknownHost if self.is_public(head, &host) => Ok(None),
-            Verdict::Nothing if registry.index().is_central(&host) => Ok(None),
+            Verdict::Nothing | Verdict::UnknownHost if is_central() || self.is_public(head) => Ok(None),
             _ if !is_current => Err(Refusal::LandlordUnavailable.into()),
             Verdict::Unknown(_) => Err(Refusal::TenantNotFound.into()),
             _ if self.tenancy.strict => Err(Refusal::TenantMissing.into()),
@@ -163,33 +162,36 @@ impl Routing {
 
     pub(super) async fn boot(
         &self,
-        head: &Parts,
+        head: &Request,
         caller: &Caller,
         route: &Route,
     ) -> Result<Option<Booted>, Refused> {
         let Some(tenant) = &route.tenant else {
             return Ok(None);
         };
-        let host = caller.authority.host();
-        let by_path = route.resolved_by == Some("path") && self.tenancy.is_central(&host);
-        let path = head.uri.path();
+        let (host, path) = (caller.authority.host(), head.uri.path());
         let site = Site {
             https: caller.https,
-            host: if by_path || route.resolved_by == Some("host") { &host } else { "" },
+            host: if route.is_subfolder || route.resolved_by == Some("host") { &host } else { "" },
             port: caller.authority.port(),
-            prefix: if by_path { path.get(..=tenant.id_bytes().len()).unwrap_or_default() } else { "" },
+            prefix: if route.is_subfolder {
+                path.get(..=tenant.id_bytes().len()).unwrap_or_default()
+            } else {
+                ""
+            },
         };
         let booted = self.bootstrappers.boot(tenant, Some(site)).await;
         booted.map(Some).map_err(|why| Refusal::BootstrapFailed.because(why))
     }
 
-    /// Removes from the client's head all that is the proxy's to say, and adds to `own` who is calling.
+    /// Removes from the client's head all that is the proxy's to say, and adds the context and who is calling.
     pub(super) fn prepare(
         &self,
-        head: &mut Parts,
-        caller: Caller,
+        head: &mut Request,
+        caller: &Caller,
+        peer: &Peer,
         route: &Route,
-        own: &mut Vec<(HeaderName, HeaderValue)>,
+        booted: Option<&Booted>,
     ) -> Result<(), Refused> {
         self.reserved.clean_request(head, caller.is_proxy);
         if let Some(binding) = &self.bootstrappers.cookie_binding {
@@ -199,17 +201,18 @@ impl Routing {
             to_origin_form(head, route.strip)
                 .map_err(|_| Refusal::BadRequest.saying("the request's target is not valid"))?;
         }
-        caller.stamp(&mut head.headers, own);
+        for (name, value) in booted.iter().flat_map(|booted| booted.context().iter()) {
+            head.headers.append(name, value);
+        }
+        caller.stamp(peer, &mut head.headers);
         Ok(())
     }
 
-    fn is_public(&self, head: &Parts, host: &str) -> bool {
+    fn is_public(&self, head: &Request) -> bool {
         let is_preflight = head.method == Method::OPTIONS
-            && head.headers.contains_key(header::ORIGIN)
-            && head.headers.contains_key(header::ACCESS_CONTROL_REQUEST_METHOD);
-        is_preflight
-            || self.tenancy.is_central(host)
-            || self.tenancy.public_paths.iter().any(|prefix| prefix.covers(head.uri.path()))
+            && head.headers.contains("origin")
+            && head.headers.contains("access-control-request-method");
+        is_preflight || self.tenancy.public_paths.iter().any(|prefix| prefix.covers(head.uri.path()))
     }
 }
 
@@ -221,14 +224,14 @@ fn is_miss(verdict: &Verdict) -> bool {
 }
 
 /// Leaves path and query alone as the target, less the first `strip` bytes, which the app is told.
-fn to_origin_form(head: &mut Parts, strip: usize) -> Result<(), http::Error> {
+fn to_origin_form(head: &mut Request, strip: usize) -> Result<(), InvalidUri> {
     let Some(target) = head.uri.path_and_query().cloned() else {
         head.uri = Uri::from_static("/");
         return Ok(());
     };
     let (prefix, rest) = target.as_str().split_at(strip);
     if strip > 0 {
-        head.headers.insert(forwarding::PREFIX, prefix.try_into()?);
+        head.headers.set(forwarding::PREFIX, prefix);
     }
     head.uri = match rest.as_bytes().first() {
         Some(b'/' | b'*') if strip == 0 => target.into(),

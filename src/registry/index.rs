@@ -1,39 +1,50 @@
 //! Tenants by id and by domain, as of one commit.
 
-use std::{
-    hash::{BuildHasher, Hasher},
-    sync::Arc,
-};
+use std::hash::{BuildHasher, Hasher};
 
 use foldhash::quality::RandomState;
 
-use super::trie::{Entry, Trie};
-use crate::tenant::{Domain, Tenant, TenantId, clip};
+use super::{
+    signposts::Signposts,
+    trie::{Key, Trie},
+};
+use crate::tenant::{Domain, Packed, Page, Tenant, TenantId};
 
 pub(crate) struct Index {
-    by_id: Trie,
-    by_domain: Trie,
+    /// Each tenant once, at its [`Self::home`], so that the common look-up goes straight to it.
+    pub(super) pages: Trie<Page>,
+    pub(super) ids: Signposts,
+    pub(super) further_domains: Signposts,
     /// The central domains that the landlord lists.
-    central: Vec<Domain>,
-    hasher: RandomState,
-    len: usize,
-    faulty: usize,
+    pub(super) central: Vec<Domain>,
+    pub(super) hasher: RandomState,
+    pub(super) len: usize,
+    pub(super) faulty: usize,
     /// Counts commits; 0 until the tenants have been loaded.
-    version: u64,
+    pub(super) version: u64,
 }
 
-pub(crate) enum Lookup<'a> {
-    Found(&'a Tenant),
+pub(crate) enum Lookup {
+    Found(Tenant),
     /// Two tenants claim the name in different spellings, so it is neither's.
-    Contested(&'a Tenant, &'a Tenant),
+    Contested(Tenant, Tenant),
     Unknown,
+}
+
+/// Where an index has a tenant.
+#[derive(Clone, Copy)]
+pub(super) struct Place<'a> {
+    pub slot: u16,
+    pub page: &'a Page,
+    pub position: usize,
 }
 
 impl Index {
     pub(super) fn new() -> Self {
         Self {
-            by_id: Trie::new(),
-            by_domain: Trie::new(),
+            pages: Trie::new(),
+            ids: Signposts::new(),
+            further_domains: Signposts::new(),
             central: Vec::new(),
             hasher: RandomState::default(),
             len: 0,
@@ -43,33 +54,52 @@ impl Index {
     }
 
     /// Matches in any letter case.
-    pub fn by_id(&self, id: &str) -> Lookup<'_> {
+    pub fn by_id(&self, id: &str) -> Lookup {
         let id = id.as_bytes();
-        sole(self.by_id.get(self.id_hash(id)).filter(|tenant| tenant.id_bytes().eq_ignore_ascii_case(id)))
+        let mut claims = Claims::default();
+        for home in self.ids.homes(self.id_key(id)) {
+            let Some(page) = self.pages.get(home.slot) else { continue };
+            for position in page.named(home.tag, id) {
+                if let Some(contest) = claims.add(Place { slot: home.slot, page, position }) {
+                    return contest;
+                }
+            }
+        }
+        claims.settle()
     }
 
-    pub fn by_domain(&self, domain: &str) -> Lookup<'_> {
+    pub fn by_domain(&self, domain: &str) -> Lookup {
         let domain = domain.as_bytes();
-        let owners = self.by_domain.get(self.hash(domain));
-        sole(owners.filter(|tenant| tenant.domain_bytes().any(|owned| owned == domain)))
+        let (key, mut claims) = (self.key(domain), Claims::default());
+        for home in std::iter::once(key).chain(self.further_domains.homes(key)) {
+            let Some(page) = self.pages.get(home.slot) else { continue };
+            for position in page.tagged(home.tag).filter(|at| page.packed(*at).has_domain(domain)) {
+                if let Some(contest) = claims.add(Place { slot: home.slot, page, position }) {
+                    return contest;
+                }
+            }
+        }
+        claims.settle()
     }
 
     pub fn central(&self) -> &[Domain] {
         &self.central
     }
 
-    pub fn is_central(&self, host: &str) -> bool {
-        self.central.iter().any(|central| central.as_str() == host.strip_prefix("www.").unwrap_or(host))
+    /// The tenant stored under exactly this id.
+    pub fn get(&self, id: &str) -> Option<Tenant> {
+        self.place_of(id.as_bytes()).map(Place::tenant)
     }
 
-    /// The tenant stored under exactly this id.
-    pub fn get(&self, id: &str) -> Option<&Tenant> {
-        self.by_id.get(self.id_hash(id.as_bytes())).find(|tenant| tenant.id_bytes() == id.as_bytes())
+    /// Whether the tenant is stored just as it is here.
+    pub fn is_current(&self, tenant: &Tenant) -> bool {
+        let packed = tenant.packed();
+        self.place_at(self.home(packed), packed.id()).is_some_and(|place| place.packed() == packed)
     }
 
     /// In no particular order.
-    pub fn iter(&self) -> impl Iterator<Item = &Tenant> {
-        self.by_id.iter()
+    pub fn iter(&self) -> impl Iterator<Item = Tenant> {
+        self.places().map(Place::tenant)
     }
 
     pub fn len(&self) -> usize {
@@ -88,153 +118,68 @@ impl Index {
         self.version > 0
     }
 
-    fn id_hash(&self, id: &[u8]) -> u64 {
+    pub(super) fn places(&self) -> impl Iterator<Item = Place<'_>> {
+        let pages = self.pages.iter();
+        pages.flat_map(|(slot, page)| (0..page.len()).map(move |position| Place { slot, page, position }))
+    }
+
+    pub(super) fn place_of(&self, id: &[u8]) -> Option<Place<'_>> {
+        self.ids.homes(self.id_key(id)).find_map(|home| self.place_at(home, id))
+    }
+
+    pub(super) fn place_at(&self, home: Key, id: &[u8]) -> Option<Place<'_>> {
+        let page = self.pages.get(home.slot)?;
+        Some(Place { slot: home.slot, page, position: page.position(home.tag, id)? })
+    }
+
+    /// The key of the primary domain, or of the id where there is none.
+    pub(super) fn home(&self, tenant: Packed<'_>) -> Key {
+        tenant.domains().next().map_or_else(|| self.id_key(tenant.id()), |domain| self.key(domain))
+    }
+
+    pub(super) fn id_key(&self, id: &[u8]) -> Key {
         let mut folded = [0; TenantId::MAX_LEN];
         let folded = &mut folded[..id.len().min(TenantId::MAX_LEN)];
         folded.copy_from_slice(&id[..folded.len()]);
         folded.make_ascii_lowercase();
-        self.hash(folded)
+        self.key(folded)
     }
 
-    fn hash(&self, key: &[u8]) -> u64 {
+    pub(super) fn key(&self, name: &[u8]) -> Key {
         let mut hasher = self.hasher.build_hasher();
-        hasher.write(key);
-        hasher.finish()
+        hasher.write(name);
+        let [.., a, b, c, d] = hasher.finish().to_le_bytes();
+        Key::from_bytes([a, b, c, d])
     }
 }
 
-fn sole<'a>(mut matches: impl Iterator<Item = &'a Tenant>) -> Lookup<'a> {
-    let Some(first) = matches.next() else {
-        return Lookup::Unknown;
-    };
-    match matches.find(|other| other.address() != first.address()) {
-        Some(other) => Lookup::Contested(first, other),
-        None => Lookup::Found(first),
+impl<'a> Place<'a> {
+    pub fn packed(self) -> Packed<'a> {
+        self.page.packed(self.position)
+    }
+
+    pub fn tenant(self) -> Tenant {
+        self.page.tenant(self.position)
     }
 }
 
-/// A batch of changes. Name each id at most once.
-pub(crate) struct Update {
-    base: Arc<Index>,
-    pub central: Vec<Domain>,
-    changes: Vec<Change>,
-    /// The addresses of the tenants in `base` that the batch has named.
-    named: Vec<usize>,
-}
+/// The first tenant that a look-up has met. It may meet that one again.
+#[derive(Default)]
+struct Claims<'a>(Option<Place<'a>>);
 
-/// One tenant before and after; `None` where it did not exist.
-pub(crate) struct Change {
-    pub before: Option<Tenant>,
-    pub after: Option<Tenant>,
-}
-
-impl Update {
-    pub(super) fn new(base: Arc<Index>) -> Self {
-        Self { central: base.central.clone(), base, changes: Vec::new(), named: Vec::new() }
-    }
-
-    /// Returns whether this differs from what is stored.
-    pub fn put(&mut self, tenant: Tenant) -> bool {
-        let before = self.base.get(tenant.id());
-        self.named.extend(before.map(Tenant::address));
-        let differs = before != Some(&tenant);
-        if differs {
-            self.changes.push(Change { before: before.cloned(), after: Some(tenant) });
+impl<'a> Claims<'a> {
+    /// The look-up's result, if this is a second tenant.
+    fn add(&mut self, place: Place<'a>) -> Option<Lookup> {
+        let first = *self.0.get_or_insert(place);
+        if (first.slot, first.position) == (place.slot, place.position) {
+            return None;
         }
-        differs
+        let (one, other) =
+            if first.packed().id() < place.packed().id() { (first, place) } else { (place, first) };
+        Some(Lookup::Contested(one.tenant(), other.tenant()))
     }
 
-    pub fn remove(&mut self, id: &str) {
-        let before = self.base.get(clip(id)).cloned();
-        self.changes.extend(before.map(|before| Change { before: Some(before), after: None }));
-    }
-
-    /// Ends a full load: removes every tenant that [`Self::put`] has not named.
-    pub fn remove_the_rest(&mut self) {
-        if self.named.len() == self.base.len {
-            return;
-        }
-        self.named.sort_unstable();
-        let rest = self.base.iter().filter(|tenant| self.named.binary_search(&tenant.address()).is_err());
-        self.changes.extend(rest.map(|tenant| Change { before: Some(tenant.clone()), after: None }));
-    }
-
-    pub(super) fn apply(self) -> (Arc<Index>, Vec<Change>) {
-        let Self { base, central, changes, .. } = self;
-        if changes.is_empty() && central == base.central && base.is_loaded() {
-            return (base, changes);
-        }
-        let before = || changes.iter().filter_map(|change| change.before.as_ref());
-        let after = || changes.iter().filter_map(|change| change.after.as_ref());
-        let is_faulty = |tenant: &&Tenant| tenant.fault().is_some();
-        let id = |tenant: &Tenant| (base.id_hash(tenant.id_bytes()), tenant.clone());
-        let domains = |tenants: &mut dyn Iterator<Item = &Tenant>| -> Vec<Entry> {
-            let mut entries = Vec::with_capacity(changes.len());
-            for tenant in tenants {
-                entries.extend(tenant.domain_bytes().map(|domain| (base.hash(domain), tenant.clone())));
-            }
-            entries
-        };
-        let index = Index {
-            by_id: base.by_id.edited(before().map(id).collect(), after().map(id).collect()),
-            by_domain: base.by_domain.edited(domains(&mut before()), domains(&mut after())),
-            central,
-            hasher: base.hasher.clone(),
-            len: (base.len + after().count()).saturating_sub(before().count()),
-            faulty: (base.faulty + after().filter(is_faulty).count())
-                .saturating_sub(before().filter(is_faulty).count()),
-            version: base.version + 1,
-        };
-        (Arc::new(index), changes)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use std::collections::HashMap;
-
-    use proptest::{collection, option, prelude::*};
-
-    use super::*;
-
-    proptest! {
-        #![proptest_config(crate::seeded())]
-
-        #[test]
-        fn the_index_agrees_with_a_plain_map(batches in collection::vec(
-            (any::<bool>(), collection::hash_map("[a-f]", option::of(collection::vec("[w-z]\\.test", 0..3)), 0..5)), 1..6,
-        )) {
-            let mut index = Arc::new(Index::new());
-            let mut model: HashMap<String, Vec<String>> = HashMap::new();
-            for (full, batch) in batches {
-                let mut update = Update::new(index);
-                model.retain(|id, _| !full && !batch.contains_key(id));
-                for (id, domains) in batch {
-                    if let Some(domains) = domains {
-                        let names: Vec<_> = domains.iter().map(String::as_str).collect();
-                        update.put(Tenant::sample(&id, &names, serde_json::Value::Null));
-                        model.insert(id, domains);
-                    } else if !full {
-                        update.remove(&id);
-                    }
-                }
-                if full {
-                    update.remove_the_rest();
-                }
-                index = update.apply().0;
-                prop_assert_eq!((index.len(), index.iter().count()), (model.len(), model.len()));
-                for id in model.keys() {
-                    prop_assert!(matches!(index.by_id(&id.to_uppercase()), Lookup::Found(found) if found.id() == id));
-                }
-                for domain in ["w.test", "x.test", "y.test", "z.test"] {
-                    let owners: Vec<_> = model.iter().filter(|(_, owned)| owned.iter().any(|d| d == domain)).collect();
-                    match index.by_domain(domain) {
-                        Lookup::Unknown => prop_assert!(owners.is_empty()),
-                        Lookup::Found(found) => prop_assert!(owners.len() == 1 && owners[0].0 == found.id()),
-                        Lookup::Contested(..) => prop_assert!(owners.len() > 1),
-                    }
-                }
-            }
-        }
+    fn settle(self) -> Lookup {
+        self.0.map_or(Lookup::Unknown, |place| Lookup::Found(place.tenant()))
     }
 }

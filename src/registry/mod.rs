@@ -2,7 +2,12 @@
 
 mod catch_up;
 mod index;
+mod signposts;
+mod stage;
+#[cfg(test)]
+mod tests;
 mod trie;
+mod update;
 
 use std::sync::Arc;
 
@@ -11,7 +16,8 @@ use parking_lot::Mutex;
 
 pub(crate) use self::{
     catch_up::CatchUp,
-    index::{Change, Index, Lookup, Update},
+    index::{Index, Lookup},
+    update::{Change, Update},
 };
 
 pub(crate) struct Registry {

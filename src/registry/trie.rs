@@ -1,62 +1,52 @@
-//! A persistent multimap from hash to tenant. A new version shares all that it did not change.
+//! A persistent array of 65,536 slots. A new version shares all that it did not change.
 
 use std::sync::Arc;
 
-use crate::tenant::Tenant;
-
-pub(super) type Entry = (u64, Tenant);
-type Bucket = Arc<[Entry]>;
-
 const FAN_OUT: usize = 256;
 
-/// Two fixed levels, picked by the hash's top bytes, over buckets without spare room. At a million
-/// entries a bucket holds about 15, so a change copies about 530 pointers.
-#[derive(Clone)]
-pub(super) struct Trie([Arc<[Bucket; FAN_OUT]>; FAN_OUT]);
+/// Part of a name's hash: the slot that it belongs in, and what tells it from most others there.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Key {
+    pub slot: u16,
+    pub tag: u16,
+}
 
-impl Trie {
-    pub fn new() -> Self {
-        let bucket = Bucket::from([]);
-        let branch = Arc::new(std::array::from_fn(|_| bucket.clone()));
-        Self(std::array::from_fn(|_| Arc::clone(&branch)))
+impl Key {
+    pub fn from_bytes([a, b, c, d]: [u8; 4]) -> Self {
+        Self { slot: u16::from_le_bytes([a, b]), tag: u16::from_le_bytes([c, d]) }
     }
 
-    pub fn get(&self, hash: u64) -> impl Iterator<Item = &Tenant> {
-        let (branch, bucket) = slot(hash);
-        self.0[branch][bucket].iter().filter(move |entry| entry.0 == hash).map(|entry| &entry.1)
-    }
-
-    pub fn iter(&self) -> impl Iterator<Item = &Tenant> {
-        self.0.iter().flat_map(|branch| branch.iter()).flat_map(|bucket| bucket.iter()).map(|entry| &entry.1)
-    }
-
-    /// Rebuilds each bucket that is touched once for removals and once for additions.
-    pub fn edited(&self, mut removed: Vec<Entry>, mut added: Vec<Entry>) -> Self {
-        let mut next = self.clone();
-        let together = |a: &Entry, b: &Entry| slot(a.0) == slot(b.0);
-        removed.sort_unstable_by_key(|entry| entry.0);
-        for group in removed.chunk_by(together) {
-            let bucket = next.bucket(group[0].0);
-            let goes = |entry: &Entry| group.iter().any(|gone| gone.1.address() == entry.1.address());
-            *bucket = bucket.iter().filter(|entry| !goes(entry)).cloned().collect();
-        }
-        added.sort_unstable_by_key(|entry| entry.0);
-        let mut added = added.into_iter();
-        while let Some(first) = added.as_slice().first() {
-            let length = added.as_slice().iter().take_while(|entry| together(first, entry)).count();
-            let bucket = next.bucket(first.0);
-            *bucket = bucket.iter().cloned().chain(added.by_ref().take(length)).collect();
-        }
-        next
-    }
-
-    fn bucket(&mut self, hash: u64) -> &mut Bucket {
-        let (branch, bucket) = slot(hash);
-        &mut Arc::make_mut(&mut self.0[branch])[bucket]
+    pub fn to_bytes(self) -> [u8; 4] {
+        let ([a, b], [c, d]) = (self.slot.to_le_bytes(), self.tag.to_le_bytes());
+        [a, b, c, d]
     }
 }
 
-fn slot(hash: u64) -> (usize, usize) {
-    let [branch, bucket, ..] = hash.to_be_bytes();
-    (branch.into(), bucket.into())
+/// Two fixed levels, so a change copies about 500 pointers. A million names are about 15 to a slot.
+#[derive(Clone)]
+pub(super) struct Trie<T>([Option<Arc<[Option<T>; FAN_OUT]>>; FAN_OUT]);
+
+impl<T: Clone> Trie<T> {
+    pub fn new() -> Self {
+        Self([const { None }; FAN_OUT])
+    }
+
+    pub fn get(&self, slot: u16) -> Option<&T> {
+        let [branch, leaf] = slot.to_be_bytes().map(usize::from);
+        self.0[branch].as_ref()?[leaf].as_ref()
+    }
+
+    pub fn set(&mut self, slot: u16, value: Option<T>) {
+        let [branch, leaf] = slot.to_be_bytes().map(usize::from);
+        let branch = self.0[branch].get_or_insert_with(|| Arc::new([const { None }; FAN_OUT]));
+        Arc::make_mut(branch)[leaf] = value;
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (u16, &T)> {
+        let branches = (0..=u8::MAX).zip(&self.0).filter_map(|(high, branch)| Some((high, branch.as_ref()?)));
+        branches.flat_map(|(high, branch)| {
+            let leaves = (0..=u8::MAX).zip(branch.iter());
+            leaves.filter_map(move |(low, leaf)| Some((u16::from_be_bytes([high, low]), leaf.as_ref()?)))
+        })
+    }
 }

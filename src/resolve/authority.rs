@@ -1,47 +1,46 @@
 //! The one host that a request is for.
 
-use std::{borrow::Cow, net::Ipv6Addr};
+use std::{borrow::Cow, net::Ipv6Addr, sync::Arc};
 
-use http::{HeaderValue, Version, header, request::Parts};
+use http::Version;
 
-use crate::tenant::TenantId;
+use crate::{message::Request, tenant::TenantId};
 
 /// `host[:port]` as the client sent it. Empty for an HTTP/1.0 request that names none.
 #[derive(Clone)]
 pub(crate) struct Authority {
-    sent: HeaderValue,
+    sent: Arc<str>,
     /// Where the host ends, before any trailing dot or port.
     host_end: u16,
     has_capitals: bool,
 }
 
 impl Authority {
-    pub fn of(request: &Parts) -> Result<Self, &'static str> {
-        let mut lines = request.headers.get_all(header::HOST).iter();
+    pub fn of(request: &Request) -> Result<Self, &'static str> {
+        let mut lines = request.headers.all("host");
         let line = lines.next();
         if lines.next().is_some() {
             return Err("the request has more than one Host");
         }
         let Some(target) = request.uri.authority() else {
             return match line {
-                Some(line) => Self::parse(line.clone()),
+                Some(line) => Self::parse(line),
                 None if request.version == Version::HTTP_10 => {
-                    Ok(Self { sent: HeaderValue::from_static(""), host_end: 0, has_capitals: false })
+                    Ok(Self { sent: "".into(), host_end: 0, has_capitals: false })
                 }
                 None => Err("the request has no Host"),
             };
         };
-        let target = Self::parse(HeaderValue::from_str(target.as_str()).map_err(|_| INVALID)?)?;
+        let target = Self::parse(target.as_str().as_bytes())?;
         match line {
-            Some(line) if Self::parse(line.clone())?.host() != target.host() => {
+            Some(line) if Self::parse(line)?.host() != target.host() => {
                 Err("Host and the request's target disagree")
             }
             _ => Ok(target),
         }
     }
 
-    pub fn parse(sent: HeaderValue) -> Result<Self, &'static str> {
-        let bytes = sent.as_bytes();
+    pub fn parse(bytes: &[u8]) -> Result<Self, &'static str> {
         let (host, port) = if let [b'[', inner @ ..] = bytes {
             let end = inner.iter().position(|byte| *byte == b']').ok_or(INVALID)?;
             str::from_utf8(&inner[..end])
@@ -64,27 +63,22 @@ impl Authority {
             _ => return Err(INVALID),
         }
         let has_capitals = host.iter().fold(false, |found, byte| found | byte.is_ascii_uppercase());
+        let sent = str::from_utf8(bytes).map_err(|_| INVALID)?.into();
         Ok(Self { host_end: host.len().try_into().map_err(|_| INVALID)?, has_capitals, sent })
     }
 
     /// Lower-case, without port or trailing dot.
     pub fn host(&self) -> Cow<'_, str> {
-        let host = str::from_utf8(&self.sent.as_bytes()[..self.host_end.into()]).unwrap_or_default();
+        let host = &self.sent[..self.host_end.into()];
         if self.has_capitals { host.to_ascii_lowercase().into() } else { host.into() }
     }
 
     /// With its colon, or empty.
     pub fn port(&self) -> &str {
-        str::from_utf8(&self.sent.as_bytes()[self.host_end.into()..])
-            .unwrap_or_default()
-            .trim_start_matches('.')
+        self.sent[self.host_end.into()..].trim_start_matches('.')
     }
 
-    pub fn into_sent(self) -> HeaderValue {
-        self.sent
-    }
-
-    pub fn as_sent(&self) -> &HeaderValue {
+    pub fn as_sent(&self) -> &str {
         &self.sent
     }
 }
@@ -98,7 +92,7 @@ mod tests {
     use super::*;
 
     fn host(sent: &str) -> Result<String, &'static str> {
-        Authority::parse(sent.parse().unwrap()).map(|authority| authority.host().into_owned())
+        Authority::parse(sent.as_bytes()).map(|authority| authority.host().into_owned())
     }
 
     #[test]

@@ -27,7 +27,7 @@ impl HostResolver {
     }
 
     pub fn resolve(&self, host: &str, index: &Index) -> Verdict {
-        if self.tenancy.is_central(host) || index.is_central(host) {
+        if is_central(host, &self.tenancy, index) {
             return Verdict::Nothing;
         }
         let label = label_under(host, &self.tenancy.base_domains);
@@ -41,21 +41,27 @@ impl HostResolver {
             (lookup, _) => lookup,
         };
         match (registered, label) {
-            (Lookup::Unknown, Some(label)) => Verdict::of_lookup(&index.by_id(label), label),
+            (Lookup::Unknown, Some(label)) => Verdict::of_lookup(index.by_id(label), label),
             (Lookup::Unknown, None) if is_address(host) => Verdict::Nothing,
             (Lookup::Unknown, None) => Verdict::UnknownHost,
             // Plain SQL can give one tenant's subdomain to another. Either row may be the mistake.
             (Lookup::Found(owner), Some(label)) if !label.eq_ignore_ascii_case(owner.id()) => {
                 match index.by_id(label) {
                     Lookup::Found(namesake) | Lookup::Contested(namesake, _) => {
-                        Verdict::of_lookup(&Lookup::Contested(owner, namesake), host)
+                        Verdict::of_lookup(Lookup::Contested(owner, namesake), host)
                     }
-                    Lookup::Unknown => Verdict::Tenant(owner.clone()),
+                    Lookup::Unknown => Verdict::Tenant(owner),
                 }
             }
-            (registered, _) => Verdict::of_lookup(&registered, host),
+            (registered, _) => Verdict::of_lookup(registered, host),
         }
     }
+}
+
+/// Whether the config or the landlord says that `host` is no tenant's.
+pub(crate) fn is_central(host: &str, tenancy: &Tenancy, index: &Index) -> bool {
+    let bare = host.strip_prefix("www.").unwrap_or(host);
+    tenancy.is_central(host) || index.central().iter().any(|central| central.as_str() == bare)
 }
 
 fn is_address(host: &str) -> bool {

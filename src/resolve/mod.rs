@@ -7,27 +7,34 @@ mod origin;
 mod package;
 mod selector;
 
-use std::{borrow::Cow, net::IpAddr};
+use std::{borrow::Cow, net::IpAddr, sync::OnceLock};
 
-use http::{HeaderMap, HeaderName, HeaderValue, Method, Uri, header, request::Parts};
+use http::{HeaderMap, HeaderName, Method, Uri};
 
 pub use self::custom::Resolver;
-pub(crate) use self::{authority::Authority, custom::DynResolver, selector::cookies};
+pub(crate) use self::{authority::Authority, custom::DynResolver, host::is_central, selector::cookies};
 use self::{host::HostResolver, selector::Selector};
 use crate::{
     config::{Config, ConfigError, Factories},
+    message::{Headers, Request},
     registry::{Lookup, Registry},
     tenant::Tenant,
 };
 
 /// What a resolver may look at.
 pub struct RequestHead<'a> {
-    pub(crate) parts: &'a Parts,
-    pub(crate) host: &'a str,
-    pub(crate) client: IpAddr,
+    parts: &'a Request,
+    host: &'a str,
+    client: IpAddr,
+    /// Built only if a user's own resolver asks.
+    map: OnceLock<HeaderMap>,
 }
 
-impl RequestHead<'_> {
+impl<'a> RequestHead<'a> {
+    pub(crate) fn new(parts: &'a Request, host: &'a str, client: IpAddr) -> Self {
+        Self { parts, host, client, map: OnceLock::new() }
+    }
+
     /// The host in lower case, without port or trailing dot. Empty if HTTP/1.0 sent none.
     pub fn host(&self) -> &str {
         self.host
@@ -45,7 +52,7 @@ impl RequestHead<'_> {
 
     /// The headers, as sent.
     pub fn headers(&self) -> &HeaderMap {
-        &self.parts.headers
+        self.map.get_or_init(|| self.parts.headers.to_map())
     }
 
     /// The client's address, looking through trusted proxies.
@@ -123,8 +130,9 @@ impl Resolvers {
         let mut resolution =
             Resolution { verdict: Verdict::Nothing, by: None, strip: 0, consulted: Consulted(0), version };
         // Whichever resolver would decide, a request that names two tenants at once is not served.
-        if let Some(why) =
-            self.selector_headers().find_map(|name| selector::single_header(request.headers(), name).err())
+        if let Some(why) = self
+            .selector_headers()
+            .find_map(|name| selector::single_header(&request.parts.headers, name.as_str()).err())
         {
             resolution.verdict = Verdict::Malformed(why);
             return resolution;
@@ -163,7 +171,7 @@ impl Resolvers {
 
     /// Keeps a cache from giving this response to a request that picks another tenant.
     /// Returns whether shared caches must be kept out altogether.
-    pub fn add_vary(&self, consulted: Consulted, response: &mut HeaderMap) -> bool {
+    pub fn add_vary(&self, consulted: Consulted, response: &mut Headers) -> bool {
         let mut private = false;
         for (_, (_, step)) in
             self.0.iter().enumerate().filter(|(position, _)| consulted.0 >> position & 1 == 1)
@@ -172,13 +180,13 @@ impl Resolvers {
                 Step::Host(_) => {}
                 Step::Selector(selector) => {
                     if let Some((name, cache_keyed)) = selector.vary() {
-                        merge_vary(response, name.as_bytes());
+                        merge_vary(response, name);
                         private |= !cache_keyed;
                     }
                 }
                 Step::Custom(_, names) => {
                     for name in names {
-                        merge_vary(response, name.as_ref());
+                        merge_vary(response, name.as_str());
                     }
                     private = true;
                 }
@@ -191,14 +199,14 @@ impl Resolvers {
 impl Verdict {
     fn of_id(id: Option<Cow<'_, str>>, registry: &Registry) -> Self {
         match id.filter(|id| !id.is_empty()) {
-            Some(id) => Self::of_lookup(&registry.index().by_id(&id), &id),
+            Some(id) => Self::of_lookup(registry.index().by_id(&id), &id),
             None => Self::Nothing,
         }
     }
 
-    fn of_lookup(lookup: &Lookup<'_>, name: &str) -> Self {
+    fn of_lookup(lookup: Lookup, name: &str) -> Self {
         match lookup {
-            Lookup::Found(tenant) => Self::Tenant((*tenant).clone()),
+            Lookup::Found(tenant) => Self::Tenant(tenant),
             Lookup::Contested(one, other) => {
                 Self::Contested(format!("both {} and {} claim {name}", one.id(), other.id()))
             }
@@ -208,16 +216,9 @@ impl Verdict {
 }
 
 /// Some caches read only one `Vary` line, so all become one.
-fn merge_vary(response: &mut HeaderMap, name: &[u8]) {
-    let mut merged = Vec::new();
-    for line in response.get_all(header::VARY) {
-        let mut listed = line.as_bytes().split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
-        if listed.any(|listed| listed == b"*" || listed.eq_ignore_ascii_case(name)) {
-            return;
-        }
-        merged.extend_from_slice(line.as_bytes());
-        merged.extend_from_slice(b", ");
+fn merge_vary(response: &mut Headers, name: &str) {
+    if !response.lists("vary", "*") && !response.lists("vary", name) {
+        let merged = response.all("vary").chain([name.as_bytes()]).collect::<Vec<_>>().join(&b", "[..]);
+        response.set("vary", merged);
     }
-    merged.extend_from_slice(name);
-    response.insert(header::VARY, HeaderValue::from_bytes(&merged).unwrap_or(HeaderValue::from_static("*")));
 }

@@ -17,12 +17,12 @@ pub(super) fn resolve(preset: Preset, host: &str, is_subdomain: bool, index: &In
     };
     Some(match lookup {
         Lookup::Unknown if !is_subdomain => Verdict::UnknownHost,
-        lookup => Verdict::of_lookup(&lookup, host),
+        lookup => Verdict::of_lookup(lookup, host),
     })
 }
 
 /// stancl stores a subdomain as its leftmost label or in full. Its middlewares differ on which wins.
-fn by_label_or_host<'a>(host: &str, index: &'a Index) -> Lookup<'a> {
+fn by_label_or_host(host: &str, index: &Index) -> Lookup {
     let label = host.split('.').next().unwrap_or(host);
     match (index.by_domain(label), index.by_domain(host)) {
         (Lookup::Found(one), Lookup::Found(other)) if one.id() != other.id() => Lookup::Contested(one, other),

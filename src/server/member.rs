@@ -187,7 +187,7 @@ impl Member {
 async fn finish_fence(node: Arc<Node>, landlord: Target, tenant: String) {
     sleep(POLL_WHILE_HOLDING).await;
     let (pipeline, folder) = (node.pipeline(), node.config().path(""));
-    let tenant = node.registry.index().get(&tenant).cloned();
+    let tenant = node.registry.index().get(&tenant);
     let Some((database, tenant)) = pipeline.routing.bootstrappers.database().zip(tenant) else { return };
     let finished =
         async { relocate::finish_fences(&landlord.connect().await?, database, &tenant, &folder).await };

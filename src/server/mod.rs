@@ -1,8 +1,10 @@
 //! The running process: listeners, workers, reload, takeover and drain.
 
-mod activity;
 mod attendance;
 mod connection;
+mod cork;
+mod http1;
+mod http2;
 mod identity;
 mod listeners;
 mod member;
@@ -10,7 +12,7 @@ mod node;
 mod proxy_protocol;
 mod reload;
 mod rewind;
-mod socket;
+mod stream;
 mod takeover;
 mod workers;
 
@@ -26,6 +28,8 @@ use tokio::{
     time::{sleep, timeout},
 };
 
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::http1::read_requests;
 use self::{listeners::Listeners, member::Membership, takeover::Predecessor, workers::Workers};
 pub(crate) use self::{listeners::accept, node::Node};
 use crate::{config::Config, proxy::Extensions};

@@ -60,8 +60,28 @@ impl Throttle {
     }
 }
 
+/// "1 tenant", "2 tenants".
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 /// An error with all its causes, on one line.
 pub(crate) fn describe(error: &(dyn std::error::Error + 'static)) -> String {
     let chain = std::iter::successors(Some(error), |error| error.source());
-    chain.map(ToString::to_string).collect::<Vec<_>>().join(": ")
+    let text = chain.map(ToString::to_string).collect::<Vec<_>>().join(": ");
+    // `openssl req -x509` makes such a certificate by default, and webpki gives only its error's name.
+    let advice = "the server's own certificate is marked as an authority: issue it again with CA:FALSE";
+    text.replace("Other(OtherError(CaUsedAsEndEntity))", advice)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    #[test]
+    fn an_authority_used_as_a_servers_certificate_is_explained() {
+        let cause = rustls::OtherError(Arc::new(webpki::Error::CaUsedAsEndEntity));
+        let error = rustls::Error::InvalidCertificate(rustls::CertificateError::Other(cause));
+        assert!(super::describe(&error).ends_with("issue it again with CA:FALSE"));
+    }
 }

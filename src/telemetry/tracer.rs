@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 use super::{Batches, Courier, Destination, Entry, Metrics, Queue, Span};
 use crate::{
     config::{Config, ConfigError, Tracing},
+    message::Headers,
     tenant::Tenant,
 };
 
@@ -56,7 +57,7 @@ impl Tracer {
         Ok(Some(Self { sample: tracing.sample, queue, dropped }))
     }
 
-    pub fn begin(&self, headers: &HeaderMap) -> Span {
+    pub fn begin(&self, headers: &Headers) -> Span {
         Span::begin(headers, self.sample)
     }
 

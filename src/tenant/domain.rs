@@ -1,6 +1,6 @@
 //! Host names in the one spelling that a browser sends.
 
-use std::{fmt, str::FromStr};
+use std::{borrow::Cow, fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +14,11 @@ pub(crate) struct Domain(String);
 impl Domain {
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// The spelling that parsing would give, without a copy where `written` has it already.
+    pub fn spell(written: &str) -> Result<Cow<'_, str>, String> {
+        if is_spelled(written) { Ok(written.into()) } else { written.parse().map(|Self(name)| name.into()) }
     }
 }
 
@@ -41,8 +46,7 @@ impl FromStr for Domain {
         if name.ends_with('.') {
             name.pop();
         }
-        let is_label = |label: &str| (1..=63).contains(&label.len()) && label.bytes().all(TenantId::allows);
-        if name.len() > 253 || !name.split('.').all(is_label) {
+        if !is_spelled(&name) {
             return Err(refuse(
                 "use labels of 1 to 63 letters, digits and `-` with dots between, and no wildcard",
             ));
@@ -63,6 +67,12 @@ impl fmt::Display for Domain {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.0)
     }
+}
+
+fn is_spelled(name: &str) -> bool {
+    let is_allowed = |byte: &u8| TenantId::allows(*byte) && !byte.is_ascii_uppercase();
+    let is_label = |label: &[u8]| (1..=63).contains(&label.len()) && label.iter().all(is_allowed);
+    name.len() <= 253 && name.as_bytes().split(|byte| *byte == b'.').all(is_label)
 }
 
 /// The label of `host` next to the longest of `bases` that it lies under.
@@ -97,6 +107,7 @@ mod tests {
 
         #[test]
         fn normalising_twice_changes_nothing(written in "[a-cA-Cüß。.:0-9 _-]{0,12}") {
+            prop_assert_eq!(Domain::spell(&written).map(|name| Domain(name.into())), written.parse());
             if let Ok(domain) = written.parse::<Domain>() {
                 prop_assert_eq!(domain.as_str().parse::<Domain>(), Ok(domain));
             }

@@ -4,45 +4,34 @@ mod domain;
 mod dsn;
 mod id;
 mod maintenance;
+mod packed;
+mod page;
 mod secret;
 mod template;
+pub(crate) mod varint;
 
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use triomphe::ThinArc;
 
+use self::packed::Field;
 pub(crate) use self::{
     domain::{Domain, label_under},
     dsn::{Dsn, UrlParts},
     id::TenantId,
     maintenance::Maintenance,
+    packed::{Extras, Packed, Packer},
+    page::Page,
     secret::{MASK, Secret, is_secret_name, mask_json, mask_url},
     template::{Escape, RenderError, Template},
 };
 
 /// One customer, as of one commit of the landlord. Cloning is cheap.
-// Head and text share one allocation, because a node holds up to millions of these.
-#[derive(Clone, PartialEq)]
-pub struct Tenant(ThinArc<Head, u8>);
-
-/// The text is id, plan, upstream and name back to back, then the domains with spaces between.
-#[derive(PartialEq)]
-struct Head {
-    extras: Option<Box<Extras>>,
-    name_len: u32,
-    id_len: u8,
-    plan_len: u8,
-    upstream_len: u8,
-    status: Status,
-}
-
-#[derive(Default, PartialEq)]
-struct Extras {
-    dsn: Option<Dsn>,
-    settings: Value,
-    fault: Option<String>,
+#[derive(Clone)]
+pub struct Tenant {
+    page: Page,
+    position: usize,
 }
 
 /// A tenant as the landlord stores it, not yet checked.
@@ -62,47 +51,9 @@ pub(crate) struct Record<'a> {
 }
 
 impl Tenant {
-    /// A record that fails its checks still becomes a tenant, one with a [`Self::fault`]: it
-    /// keeps its id and domains, so that its requests are refused rather than given to another.
+    /// A tenant outside any registry. A record that fails its checks gives one with a [`Self::fault`].
     pub(crate) fn new(record: Record<'_>) -> Self {
-        let mut fault = record.fault.or_else(|| TenantId::check(record.id).err());
-        let mut note = |problem: String| fault = fault.take().or(Some(problem));
-        let dsn = record.dsn.filter(|dsn| !dsn.trim().is_empty());
-        let dsn = dsn.and_then(|dsn| dsn.parse().map_err(&mut note).ok());
-
-        let fields = [Some(record.id), record.plan, record.upstream].map(Option::unwrap_or_default);
-        if fields.iter().any(|field| field.len() > SHORT_FIELD) {
-            note(format!("plan and upstream take at most {SHORT_FIELD} bytes"));
-        }
-        let [id, plan, upstream] = fields.map(clip);
-        let name = record.name.unwrap_or_default();
-        let mut text = String::with_capacity(128);
-        text.extend([id, plan, upstream, name]);
-        for (index, domain) in record.domains.iter().enumerate() {
-            text.extend([if index == 0 { "" } else { " " }, domain.as_str()]);
-        }
-
-        let settings = match record.settings {
-            Value::Object(map) if map.is_empty() => Value::Null,
-            // PHP encodes an empty map as a list.
-            Value::Array(list) if list.is_empty() => Value::Null,
-            settings @ (Value::Object(_) | Value::Null) => settings,
-            _ => {
-                note("settings must be a JSON object".into());
-                Value::Null
-            }
-        };
-        let extras = Extras { dsn, settings, fault };
-        let short = |field: &str| u8::try_from(field.len()).unwrap_or(u8::MAX);
-        let head = Head {
-            extras: (extras != Extras::default()).then(|| Box::new(extras)),
-            name_len: u32::try_from(name.len()).unwrap_or(u32::MAX),
-            id_len: short(id),
-            plan_len: short(plan),
-            upstream_len: short(upstream),
-            status: record.status,
-        };
-        Self(ThinArc::from_header_and_slice(head, text.as_bytes()))
+        Page::new(&mut [(0, Packer::default().pack(record, None::<&str>))]).tenant(0)
     }
 
     /// The id, as stored.
@@ -117,7 +68,7 @@ impl Tenant {
 
     /// The name of the tenant's plan.
     pub fn plan(&self) -> Option<&str> {
-        self.field(1)
+        self.field(Field::Plan)
     }
 
     /// The registered domains in lower-case ASCII, the primary one first.
@@ -133,57 +84,50 @@ impl Tenant {
     }
 
     pub(crate) fn given_name(&self) -> Option<&str> {
-        self.field(3)
+        self.field(Field::Name)
     }
 
     pub(crate) fn settings(&self) -> &Value {
-        self.head().extras.as_ref().map_or(&Value::Null, |extras| &extras.settings)
+        self.packed().extras.map_or(&Value::Null, |extras| &extras.settings)
     }
 
     pub(crate) fn status(&self) -> Status {
-        self.head().status
+        self.packed().status()
     }
 
     pub(crate) fn upstream(&self) -> Option<&str> {
-        self.field(2)
+        self.field(Field::Upstream)
     }
 
     pub(crate) fn dsn(&self) -> Option<&Dsn> {
-        self.head().extras.as_ref()?.dsn.as_ref()
+        self.packed().extras?.dsn.as_ref()
     }
 
     /// Why this tenant's row cannot be served. Holds no secret.
     pub(crate) fn fault(&self) -> Option<&str> {
-        self.head().extras.as_ref()?.fault.as_deref()
+        self.packed().fault()
     }
 
     pub(crate) fn id_bytes(&self) -> &[u8] {
-        &self.0.slice[..usize::from(self.head().id_len)]
+        self.packed().id()
     }
 
     pub(crate) fn domain_bytes(&self) -> impl Iterator<Item = &[u8]> {
-        let start = self.lengths().iter().sum::<usize>();
-        self.0.slice[start..].split(|byte| *byte == b' ').filter(|domain| !domain.is_empty())
+        self.packed().domains()
     }
 
-    /// Identifies this very version of the tenant for as long as a clone of it lives.
-    pub(crate) fn address(&self) -> usize {
-        self.0.as_ptr().addr()
+    pub(crate) fn packed(&self) -> Packed<'_> {
+        self.page.packed(self.position)
     }
 
-    fn field(&self, index: usize) -> Option<&str> {
-        let lengths = self.lengths();
-        let start = lengths[..index].iter().sum::<usize>();
-        (lengths[index] > 0).then(|| as_text(&self.0.slice[start..start + lengths[index]]))
+    fn field(&self, field: Field) -> Option<&str> {
+        self.packed().field(field).map(as_text)
     }
+}
 
-    fn lengths(&self) -> [usize; 4] {
-        let head = self.head();
-        [head.id_len.into(), head.plan_len.into(), head.upstream_len.into(), head.name_len as usize]
-    }
-
-    fn head(&self) -> &Head {
-        &self.0.header.header
+impl PartialEq for Tenant {
+    fn eq(&self, other: &Self) -> bool {
+        self.packed() == other.packed()
     }
 }
 
@@ -216,6 +160,9 @@ pub(crate) enum Status {
 }
 
 impl Status {
+    /// In the order of their declaration.
+    const ALL: [Self; 4] = [Self::Active, Self::Suspended, Self::Maintenance, Self::Pending];
+
     pub fn as_str(self) -> &'static str {
         match self {
             Self::Active => "active",
@@ -230,7 +177,7 @@ impl FromStr for Status {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
-        [Self::Active, Self::Suspended, Self::Maintenance, Self::Pending]
+        Self::ALL
             .into_iter()
             .find(|status| status.as_str() == text)
             .ok_or_else(|| format!("status {text:?} is not active, suspended, maintenance or pending"))
@@ -256,15 +203,17 @@ mod tests {
 
         #[test]
         fn fields_come_back_as_stored(
-            id in "[a-v0-9_-]{1,63}", name in "\\PC{1,300}", plan in proptest::option::of("\\PC{1,40}"),
-            upstream in proptest::option::of("[a-z ]{1,40}"), names in proptest::collection::vec("[a-z]{1,9}\\.test", 0..4),
+            id in "[ab]{1,2}|[a-v0-9_-]{1,63}", name in proptest::option::of("\\PC{1,300}"),
+            plan in proptest::option::of("\\PC{1,40}"), upstream in proptest::option::of("[a-z ]{1,255}"),
+            names in proptest::collection::vec("[ab]{1,9}(\\.test)?", 0..4), status in proptest::sample::select(&Status::ALL),
         ) {
             let domains: Vec<Domain> = names.iter().map(|name| name.parse().unwrap()).collect();
             let tenant = Tenant::new(Record {
-                id: &id, name: Some(&name), plan: plan.as_deref(), upstream: upstream.as_deref(),
+                id: &id, name: name.as_deref(), status, plan: plan.as_deref(), upstream: upstream.as_deref(),
                 domains: &domains, ..Record::default()
             });
-            prop_assert_eq!((tenant.id(), tenant.name(), tenant.fault()), (&*id, &*name, None));
+            prop_assert_eq!((tenant.id(), tenant.given_name()), (&*id, name.as_deref()));
+            prop_assert_eq!((tenant.status(), tenant.fault()), (status, None));
             prop_assert_eq!((tenant.plan(), tenant.upstream()), (plan.as_deref(), upstream.as_deref()));
             prop_assert_eq!(tenant.domains().collect::<Vec<_>>(), names);
         }

@@ -7,32 +7,23 @@ use std::{
 
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
+use http_body_util::Full;
 use hyper::body::Incoming;
 
 use super::{
-    Conduit,
-    http1::{Receiving, Wire},
+    http1::{Receiving, Transport},
     http2::Http2,
 };
-use crate::config::BoxError;
+use crate::{config::BoxError, message::Wire};
 
 pub(crate) enum Download {
     /// All of it is at hand.
-    Whole(Bytes),
+    Whole(Full<Bytes>),
     Http1(Box<Receiving>),
     /// With its connection, which counts the stream as open.
     Http2(Box<(Incoming, Http2)>),
     /// After a 101 there is no body, but the connection itself.
-    Switched(Box<Wire>),
-}
-
-impl Download {
-    /// Lets a large body skip the proxy's memory. It must then go to that conduit's socket, and nowhere else.
-    pub fn use_conduit(&mut self, conduit: &Conduit) {
-        if let Self::Http1(receiving) = self {
-            receiving.use_conduit(conduit);
-        }
-    }
+    Switched(Box<Wire<Transport>>),
 }
 
 impl Body for Download {
@@ -44,9 +35,7 @@ impl Body for Download {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BoxError>>> {
         match self.get_mut() {
-            Self::Whole(bytes) => {
-                Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
-            }
+            Self::Whole(whole) => Pin::new(whole).poll_frame(context).map_err(|never| match never {}),
             Self::Http1(receiving) => {
                 receiving.poll_frame(context).map_err(Into::into).map(Result::transpose)
             }
@@ -57,7 +46,7 @@ impl Body for Download {
 
     fn is_end_stream(&self) -> bool {
         match self {
-            Self::Whole(bytes) => bytes.is_empty(),
+            Self::Whole(whole) => whole.is_end_stream(),
             Self::Http1(receiving) => receiving.is_end(),
             Self::Http2(stream) => stream.0.is_end_stream(),
             Self::Switched(_) => true,
@@ -66,7 +55,7 @@ impl Body for Download {
 
     fn size_hint(&self) -> SizeHint {
         match self {
-            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Whole(whole) => whole.size_hint(),
             Self::Http1(receiving) => receiving.size_hint(),
             Self::Http2(stream) => stream.0.size_hint(),
             Self::Switched(_) => SizeHint::with_exact(0),

@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use http::{HeaderName, HeaderValue, Method, Response, header, request::Parts};
+use http::Method;
 use prometheus::IntCounter;
 use tokio::time::{Instant, Sleep};
 
@@ -15,17 +15,10 @@ use super::{
     Download, Endpoint, Outgoing, Pool, Upload,
     connection::{Connection, Unopened},
 };
+use crate::message::{Request, Response};
 
 /// How many servers or connections one request may try.
 const MAX_ATTEMPTS: usize = 8;
-
-/// A request's head for the app.
-pub(crate) struct Head<'a> {
-    /// In HTTP/1.1 form: a path for a target, and `Host`.
-    pub parts: &'a mut Parts,
-    /// The proxy's own headers, none of which `parts` has. Hashing them into it would gain nothing.
-    pub own: Vec<(HeaderName, HeaderValue)>,
-}
 
 pub(crate) enum Failure {
     Unavailable(String),
@@ -59,17 +52,17 @@ pub(super) enum Setback {
     Final(Failure),
 }
 
-/// Uses up the headers of `head`.
+/// `head` is in HTTP/1.1 form: a path for a target, and `Host`.
 pub(crate) async fn send(
     pool: &Pool,
     worker: usize,
-    head: &mut Head<'_>,
+    head: &Request,
     mut body: Outgoing,
     client_timeout: Duration,
     retries: &IntCounter,
 ) -> Result<(Response<Download>, Lease), Failure> {
     let_others_catch_up().await;
-    let http1_only = head.parts.headers.contains_key(header::UPGRADE);
+    let http1_only = head.headers.contains("upgrade");
     let (mut tried, mut may_reuse) = (Vec::new(), !pool.settings.idle_timeout.0.is_zero());
     let mut reason = None;
     for _ in 0..MAX_ATTEMPTS {
@@ -109,7 +102,7 @@ pub(crate) async fn send(
             }
         };
         let is_idempotent = matches!(
-            head.parts.method,
+            head.method,
             Method::GET | Method::HEAD | Method::OPTIONS | Method::PUT | Method::DELETE
         );
         let (again, why) = match (outcome, copy) {

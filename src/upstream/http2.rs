@@ -2,16 +2,20 @@
 
 use std::{error::Error, pin::pin, sync::Arc, time::Duration};
 
-use http::{Request, Response, Uri, Version, header, uri};
+use http::{Uri, Version, header, uri};
 use hyper::client::conn::http2;
 use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 
 use super::{
-    Download, Endpoint, Failure, Head, Outgoing,
+    Download, Endpoint, Failure, Outgoing,
     exchange::{Limits, Setback, await_head},
     http1::Transport,
 };
-use crate::{config::Scheme, telemetry::diagnostics::describe};
+use crate::{
+    config::Scheme,
+    message::{Request, Response},
+    telemetry::diagnostics::describe,
+};
 
 /// The largest response head, and the most that is read ahead of a slow client.
 const BUFFER: u32 = 256 << 10;
@@ -51,7 +55,7 @@ impl Http2 {
 
     pub(super) async fn exchange(
         mut self,
-        head: &Head<'_>,
+        head: &Request,
         body: Outgoing,
         limits: Limits,
         endpoint: &Endpoint,
@@ -61,7 +65,9 @@ impl Http2 {
         let answer =
             await_head(response, pin!(tokio::time::sleep(Duration::ZERO)), upload.as_ref(), limits).await;
         let mut error = match answer.map_err(Setback::Final)? {
-            Ok(response) => return Ok(response.map(|body| Download::Http2(Box::new((body, self))))),
+            Ok(response) => {
+                return Ok(Response::from(response).map(|body| Download::Http2(Box::new((body, self)))));
+            }
             Err(error) => error,
         };
         let why = describe(error.error());
@@ -82,17 +88,15 @@ impl Http2 {
     }
 }
 
-fn request(head: &Head<'_>, body: Outgoing, endpoint: &Endpoint) -> Request<Outgoing> {
-    let mut request = Request::new(body);
-    (*request.method_mut(), *request.headers_mut()) = (head.parts.method.clone(), head.parts.headers.clone());
-    request.headers_mut().extend(head.own.iter().cloned());
+fn request(head: &Request, body: Outgoing, endpoint: &Endpoint) -> http::Request<Outgoing> {
+    let mut request = head.to_http(body);
     *request.version_mut() = Version::HTTP_2;
     let host = request.headers_mut().remove(header::HOST);
-    let mut target = head.parts.uri.clone().into_parts();
+    let mut target = head.uri.clone().into_parts();
     target.scheme =
         Some(if endpoint.server.scheme == Scheme::Https { uri::Scheme::HTTPS } else { uri::Scheme::HTTP });
     target.authority =
         host.and_then(|host| host.as_bytes().try_into().ok()).or_else(|| endpoint.label.parse().ok());
-    *request.uri_mut() = Uri::from_parts(target).unwrap_or_else(|_| head.parts.uri.clone());
+    *request.uri_mut() = Uri::from_parts(target).unwrap_or_else(|_| head.uri.clone());
     request
 }

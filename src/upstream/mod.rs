@@ -1,6 +1,5 @@
 //! Pools of app servers, and the exchange of one request with one of them.
 
-mod conduit;
 mod connection;
 mod download;
 mod endpoint;
@@ -16,12 +15,11 @@ use std::{collections::BTreeMap, sync::Arc};
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::http1::read_response;
 pub(crate) use self::{
-    conduit::{Conduit, poll_io},
     download::Download,
     endpoint::Endpoint,
-    exchange::{Failure, Head, Lease, send},
+    exchange::{Failure, Lease, send},
     pool::Pool,
-    upload::{Outgoing, Upload},
+    upload::{ClientBody, Outgoing, Upload},
 };
 use crate::config::{Config, ConfigError};
 

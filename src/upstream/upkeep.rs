@@ -5,12 +5,11 @@ use std::{
     time::Duration,
 };
 
-use bytes::Bytes;
 use http::{Request, header};
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{
-    Endpoint, Failure, Head, Outgoing, Pool,
+    Endpoint, Failure, Outgoing, Pool,
     connection::Connection,
     endpoint::Address,
     exchange::{Limits, Setback},
@@ -126,17 +125,16 @@ impl Pool {
             (Address::Tcp(_), false) => &endpoint.server.host,
         };
         let request = Request::get(path).header(header::HOST, host.as_deref().unwrap_or(own_name));
-        let request =
-            request.header(header::USER_AGENT, "tenantry-health").body(Outgoing::Whole(Bytes::new()));
-        let (mut parts, body) = request.map_err(|error| error.to_string())?.into_parts();
-        let mut head = Head { parts: &mut parts, own: Vec::new() };
+        let request = request.header(header::USER_AGENT, "tenantry-health").body(Outgoing::empty());
+        let (parts, body) = request.map_err(|error| error.to_string())?.into_parts();
+        let head = parts.into();
         let limits = Limits { app: limit.0, client: limit.0 };
         let answer = match connection {
-            Connection::Http1(connection) => connection.exchange(&mut head, body, limits, None).await,
+            Connection::Http1(connection) => connection.exchange(&head, body, limits, None).await,
             Connection::Http2(connection) => connection.exchange(&head, body, limits, endpoint).await,
         };
         let status = match answer {
-            Ok(response) => response.status(),
+            Ok(response) => response.status,
             Err(Setback::Final(Failure::TimedOut(why))) => return Err(why),
             Err(_) => return Err("the connection ended without a response".into()),
         };

@@ -11,8 +11,7 @@ use std::{
 use bytes::Bytes;
 use http::HeaderMap;
 use http_body::{Body, Frame, SizeHint};
-use http_body_util::BodyExt;
-use hyper::body::Incoming;
+use http_body_util::{BodyExt, Full, combinators::UnsyncBoxBody};
 use parking_lot::Mutex;
 use tokio::{
     runtime::Handle,
@@ -21,6 +20,7 @@ use tokio::{
 };
 
 use super::Failure;
+use crate::config::BoxError;
 
 /// The bytes that all buffered requests together may hold.
 static BUFFER_BUDGET: Semaphore = Semaphore::const_new(1 << 30);
@@ -28,9 +28,11 @@ static BUFFER_BUDGET: Semaphore = Semaphore::const_new(1 << 30);
 /// How long the rest of an answered HTTP/2 upload is discarded before its stream is reset.
 const LINGER: Duration = Duration::from_secs(1);
 
+pub(crate) type ClientBody = UnsyncBoxBody<Bytes, BoxError>;
+
 pub(crate) enum Outgoing {
     /// All of it is at hand, so it can be sent again. Empty for most requests.
-    Whole(Bytes),
+    Whole(Full<Bytes>),
     Streamed(Box<Relay>),
 }
 
@@ -47,7 +49,7 @@ pub(crate) struct Upload(Arc<Mutex<Progress>>);
 
 struct Progress {
     /// `None` once the request has ended.
-    body: Option<Incoming>,
+    body: Option<ClientBody>,
     sender: Option<Waker>,
     since: Instant,
     stage: Stage,
@@ -63,6 +65,10 @@ enum Stage {
 }
 
 impl Outgoing {
+    pub fn empty() -> Self {
+        Self::Whole(Full::default())
+    }
+
     pub fn streamed(
         upload: Upload,
         limit: u64,
@@ -97,7 +103,7 @@ impl Outgoing {
             }
             held.0.extend_from_slice(&data);
         }
-        Ok(Self::Whole(Bytes::from_owner(held)))
+        Ok(Self::Whole(Bytes::from_owner(held).into()))
     }
 
     pub(super) fn upload(&self) -> Option<Upload> {
@@ -106,11 +112,10 @@ impl Outgoing {
 }
 
 impl Upload {
-    /// `None` for a request without a body.
-    pub fn new(body: Incoming) -> Option<Self> {
+    pub fn new(body: ClientBody) -> Self {
         let progress =
-            |body| Progress { body, sender: None, since: Instant::now(), stage: Stage::AwaitingApp };
-        (!body.is_end_stream()).then(|| Self(Arc::new(Mutex::new(progress(Some(body))))))
+            Progress { body: Some(body), sender: None, since: Instant::now(), stage: Stage::AwaitingApp };
+        Self(Arc::new(Mutex::new(progress)))
     }
 
     pub fn size_hint(&self) -> SizeHint {
@@ -176,23 +181,21 @@ impl Body for Outgoing {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Self::Error>>> {
         match self.get_mut() {
-            Self::Whole(bytes) => {
-                Poll::Ready((!bytes.is_empty()).then(|| Ok(Frame::data(std::mem::take(bytes)))))
-            }
+            Self::Whole(whole) => Pin::new(whole).poll_frame(context).map_err(|never| match never {}),
             Self::Streamed(relay) => relay.poll_frame(context),
         }
     }
 
     fn is_end_stream(&self) -> bool {
         match self {
-            Self::Whole(bytes) => bytes.is_empty(),
+            Self::Whole(whole) => whole.is_end_stream(),
             Self::Streamed(relay) => relay.upload.0.lock().body.as_ref().is_some_and(Body::is_end_stream),
         }
     }
 
     fn size_hint(&self) -> SizeHint {
         match self {
-            Self::Whole(bytes) => SizeHint::with_exact(bytes.len() as u64),
+            Self::Whole(whole) => whole.size_hint(),
             Self::Streamed(relay) => relay.upload.size_hint(),
         }
     }

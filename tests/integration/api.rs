@@ -4,12 +4,12 @@ use serde_json::{Value, json};
 
 use crate::{
     harness::{Client, Cluster, Project, Reply},
-    holding::await_parked,
+    holding::{await_parked, name_of},
     tenants::landlord,
 };
 
 #[track_caller]
-fn problem(reply: &Reply) -> String {
+pub fn problem(reply: &Reply) -> String {
     format!("{} {}", reply.status, reply.json()["code"].as_str().unwrap())
 }
 
@@ -45,7 +45,7 @@ fn a_hold_through_one_node_parks_requests_on_all_until_its_release() {
     let (project, database) = landlord("");
     database.sql("INSERT INTO tenantry.tenants (id) VALUES ('acme')");
     let (first, second) = (project.serve(), project.serve());
-    let held = first.api("POST", "/v1/tenants/ACME/hold", r#"{"lease_seconds": 600}"#).json();
+    let held = first.api("POST", "/v1/tenants/ACME/hold", r#"{"lease_seconds": 600.0}"#).json();
     assert_eq!((&held["tenant"], &held["lease_seconds"]), (&json!("acme"), &json!(600)), "{held}");
     assert_eq!(held["nodes"].as_array().unwrap().len(), 2);
     let mut parked = second.connect();
@@ -61,6 +61,32 @@ fn a_hold_through_one_node_parks_requests_on_all_until_its_release() {
         .sql("INSERT INTO tenantry.holds (tenant_id, mover, expires_at) VALUES ('acme', 'm', now() + '1h')");
     let refused = first.api("POST", "/v1/tenants/acme/hold", "");
     assert!(problem(&refused) == "409 conflict" && refused.body.contains("is being moved"), "{refused:?}");
+}
+
+#[test]
+fn a_hold_goes_on_without_a_silent_node_only_if_it_is_named() {
+    let (project, database) = landlord("");
+    database.sql("INSERT INTO tenantry.tenants (id) VALUES ('acme')");
+    let (proxy, crashed) = (project.serve(), project.serve());
+    let name = name_of(&crashed, &database);
+    drop(crashed);
+    database
+        .sql(&format!("UPDATE tenantry.nodes SET seen_at = now() - '1h'::interval WHERE name = '{name}'"));
+    let refused = proxy.api("POST", "/v1/tenants/acme/hold", "");
+    assert!(refused.body.contains(&format!("add to ignore_nodes {name}")), "{refused:?}");
+    let held = proxy.api("POST", "/v1/tenants/acme/hold", &json!({ "ignore_nodes": [name] }).to_string());
+    assert_eq!(held.json()["nodes"], json!([name_of(&proxy, &database)]));
+}
+
+#[test]
+fn a_domain_is_removed_without_naming_its_tenant() {
+    let (project, _database) = landlord("");
+    let proxy = project.serve();
+    proxy.api("POST", "/v1/tenants", r#"{"id": "acme", "domains": ["bücher.test", "a.test"]}"#);
+    let removed = proxy.api("DELETE", "/v1/domains/b%C3%BCcher.test", "").json();
+    assert_eq!(removed["tenants"][0]["domains"], json!(["a.test"]));
+    assert_eq!(proxy.get("xn--bcher-kva.test", "/").outcome(), "tenant_missing");
+    assert_eq!(problem(&proxy.api("DELETE", "/v1/domains/b%C3%BCcher.test", "")), "404 not_found");
 }
 
 #[test]
@@ -107,6 +133,7 @@ fn bad_requests_are_told_what_is_wrong() {
         ("POST", "/acme/down", r#"{"allow_ip": ["10.0.0.1"]}"#, "422 invalid"),
         ("POST", "/acme/hold", r#"{"lease_seconds": 1}"#, "422 invalid"),
         ("POST", "/acme/hold", r#"{"timeout_seconds": 18446744073709551615}"#, "422 invalid"),
+        ("POST", "/acme/hold", r#"{"lease_seconds": 2.5}"#, "422 invalid"),
         ("POST", "/acme/hold", r#"{"lease": "5m"}"#, "422 invalid"),
         ("POST", "/acme/hold?lease_seconds=5", "", "400 bad_request"),
         ("POST", "/nobody/hold", "", "404 tenant_not_found"),
@@ -148,9 +175,11 @@ fn every_documented_route_needs_the_token_and_none_is_on_the_public_listener() {
     assert_eq!(public.outcome(), "(central)");
     assert_eq!(proxy.api("GET", "/v1/tenants/ACME", "").json()["id"], "acme");
     assert_eq!(Client::connect(proxy.admin).get("admin", "/v1/anything").status, 401);
-    for verb in ["suspend", "hold", "release"] {
+    for verb in ["suspend", "hold", "release", "move"] {
         assert_eq!(problem(&proxy.api("POST", &format!("/v1/tenants/acme/{verb}"), "")), "409 read_only");
     }
+    assert_eq!(problem(&proxy.api("POST", "/v1/import", "id\nglobex")), "409 read_only");
+    assert_eq!(proxy.api("GET", "/v1/export", "").json()[0]["id"], "acme");
 }
 
 #[test]
@@ -161,6 +190,7 @@ fn reads_go_on_in_an_outage_and_writes_fail() {
     cluster.stop();
     assert_eq!(proxy.api("GET", "/v1/tenants", "").json()["total"], 1);
     assert_eq!(problem(&proxy.api("GET", "/v1/tenants/nobody", "")), "503 landlord_unavailable");
+    assert_eq!(problem(&proxy.api("GET", "/v1/export", "")), "503 landlord_unavailable");
     for verb in ["suspend", "hold", "release"] {
         let reply = proxy.api("POST", &format!("/v1/tenants/acme/{verb}"), "");
         assert_eq!(problem(&reply), "503 landlord_unavailable", "{verb}");

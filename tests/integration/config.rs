@@ -117,6 +117,23 @@ fn explain_shows_verdicts_context_and_pool_with_secrets_masked() {
 }
 
 #[test]
+fn a_printed_config_masks_secrets_but_not_names_that_look_like_them() {
+    let project = Project::new(
+        r#"bootstrappers = [{ type = "database", dsn = "postgres://app:hunter2@db/{id}", password = "header" }]
+           upstreams.auth = { servers = ["http://127.0.0.1:3000"], health = { path = "/up?token=hunter2" } }
+           plans.turnkey.weight = 2
+           env.DB_PASSWORD = "X-Tenant-DB-Password"
+           tenants = [{ id = "acme", settings = { database = { password = "hunter2" } } }]"#,
+    );
+    let printed = project.run(&["check", "--print", "--json"]).json();
+    assert_eq!(printed["bootstrappers"][0]["password"], "header");
+    assert_eq!(printed["upstreams"]["auth"]["servers"][0], "http://127.0.0.1:3000");
+    assert_eq!(printed["plans"]["turnkey"]["weight"], 2);
+    assert!(printed["env"]["DB_PASSWORD"].as_str().unwrap().eq_ignore_ascii_case("X-Tenant-DB-Password"));
+    assert!(!printed.to_string().contains("hunter2"), "{printed}");
+}
+
+#[test]
 fn completions_know_the_commands() {
     assert!(Project::new("").run(&["completions", "bash"]).ok().contains("landlord"));
 }

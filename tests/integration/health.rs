@@ -39,6 +39,12 @@ fn each_tenant_that_cannot_be_served_is_named_with_the_cause() {
 }
 
 #[test]
+fn one_tenant_is_counted_in_the_singular() {
+    let report = Project::new(r#"tenants = [{ id = "acme" }]"#).run(&["health"]).ok();
+    assert!(report.contains("lists 1 tenant\n"), "{report}");
+}
+
+#[test]
 fn upstreams_are_probed_even_when_the_landlord_fails() {
     let sick = App::raw(|mut client| {
         client.head().ok();

@@ -87,6 +87,7 @@ fn an_app_that_stops_is_given_up_on() {
 #[test]
 fn a_refusal_is_a_problem_document_or_a_replaceable_page() {
     let project = Project::new("pages.directory = \"pages\"");
+    project.run(&["check"]).fails(2, "cannot open");
     project.write("pages/tenant_not_found.html", "<p>{code} {request_id}</p>");
     let proxy = project.serve();
     let reply = proxy.get_with(ACME, "/", &["X-Request-ID: r1"]);

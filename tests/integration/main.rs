@@ -5,6 +5,7 @@
 mod harness;
 
 mod api;
+mod api_files;
 mod carrying;
 mod change;
 mod clearance;
@@ -15,6 +16,7 @@ mod estate;
 mod fair_shares;
 mod health;
 mod holding;
+mod http1;
 mod http2;
 mod import;
 mod isolation;

@@ -66,7 +66,7 @@ fn dropping_takes_the_tenants_data_and_role_and_nobody_elses() {
         let left = format!("SELECT right(name, 3) FROM {names} WHERE name ~ '^(@NAME|tenant)_a-'");
         assert_eq!(estate.sql_in("data", &left), ["a-2", "a-2"]);
         // A tenant that never got its data can go the same way.
-        estate.run("tenant delete acme --drop-data --yes").ok();
+        assert!(estate.run("tenant delete acme --drop-data --yes").ok().contains("no data to drop"));
     }
 }
 

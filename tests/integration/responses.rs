@@ -1,8 +1,11 @@
 //! Responses cross the proxy unchanged, and failures are told as failures.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::SeqCst},
+use std::{
+    io::Write,
+    sync::{
+        Arc,
+        atomic::{AtomicUsize, Ordering::SeqCst},
+    },
 };
 
 use crate::{
@@ -87,8 +90,8 @@ fn large_bodies_arrive_whole_and_in_order_on_one_connection() {
     let app = App::raw(|mut proxy| {
         while let Ok(request) = proxy.head() {
             let [said, sent] = ["said", "sent"].map(|name| request.header(name).unwrap().parse().unwrap());
-            proxy.write(format!("HTTP/1.1 200 OK\r\nContent-Length: {said}\r\n\r\n")).write(content(sent));
-            if sent < said {
+            proxy.write(format!("HTTP/1.1 200 OK\r\nContent-Length: {said}\r\n\r\n"));
+            if proxy.0.get_mut().write_all(&content(sent)).is_err() || sent < said {
                 break;
             }
         }
@@ -96,12 +99,21 @@ fn large_bodies_arrive_whole_and_in_order_on_one_connection() {
     let (proxy, lengths) = (serve(app, ""), [5_000_001, 7, 131_072, 1 << 20, 131_071, 300_000]);
     let mut client = proxy.connect();
     let ask = |said, sent| format!("GET / HTTP/1.1\r\nHost: {ACME}\r\nSaid: {said}\r\nSent: {sent}\r\n\r\n");
+    // This one leaves with most of its response on the way, none of which may reach the next.
+    let mut leaving = proxy.connect();
+    leaving.write(ask(30_000_000, 30_000_000)).head().unwrap();
+    leaving.bytes(1 << 20).unwrap();
+    drop(leaving);
     client.write(lengths.map(|length| ask(length, length)).concat());
     for length in lengths {
         client.head().unwrap();
         assert!(client.bytes(length).unwrap() == content(length), "{length}");
     }
-    assert!(client.write(ask(2_000_000, 1_999_999)).try_reply().is_err());
+    for sent in [1_999_999, 5] {
+        let mut client = proxy.connect();
+        assert_eq!(client.write(ask(2_000_000, sent)).head().unwrap().status, 200);
+        assert!(client.bytes(2_000_000).is_err());
+    }
 }
 
 #[test]

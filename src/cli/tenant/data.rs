@@ -13,7 +13,7 @@ use crate::{
 };
 
 #[derive(clap::Args)]
-pub(super) struct Delete {
+pub(in crate::cli) struct Delete {
     id: String,
     /// Also drop the database or schema that provisioning made; asks first
     #[arg(long)]
@@ -71,8 +71,7 @@ pub(super) async fn delete(
             all = landlord::load(&console.config).await?;
         }
         let _progress = spinner("Dropping");
-        tenants.delete_with_data(console.fleet(), &tenant, &all).await?;
-        Some(data)
+        tenants.delete_with_data(console.fleet(), &tenant, &all).await?.then_some(data)
     } else {
         tenants.delete(&id).await?;
         None
@@ -80,6 +79,7 @@ pub(super) async fn delete(
     Ok(match dropped {
         _ if json => print(serde_json::json!({ "deleted": id.to_ascii_lowercase(), "dropped": dropped })),
         Some(data) => print(format_args!("Deleted tenant {id}, and dropped {data}.")),
+        None if drop_data => print(format_args!("Deleted tenant {id}. It had no data to drop.")),
         None => print(format_args!("Deleted tenant {id}. Its data stays.")),
     }?)
 }

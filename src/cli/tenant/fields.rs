@@ -9,7 +9,7 @@ use crate::{
 };
 
 #[derive(clap::Args)]
-pub(super) struct Fields {
+pub(in crate::cli) struct Fields {
     /// The name that people read
     #[arg(long)]
     name: Option<String>,
@@ -37,7 +37,7 @@ pub(super) struct Fields {
 }
 
 #[derive(clap::Args)]
-pub(super) struct Downtime {
+pub(in crate::cli) struct Downtime {
     /// What visitors are told
     #[arg(long)]
     message: Option<String>,

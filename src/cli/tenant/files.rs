@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, anyhow, bail, ensure};
 use encoding_rs::Encoding;
 
-use super::{open, report::print_array, spinner};
+use super::{open, spinner};
 use crate::{
     cli::{Invocation, print},
     fleet::tenants::{self, Filter, sheet},
@@ -21,7 +21,7 @@ const MAX_SIZE: u64 = 256 << 20;
 const MAX_SHOWN: usize = 50;
 
 #[derive(clap::Args)]
-pub(super) struct Import {
+pub(in crate::cli) struct Import {
     /// A CSV or JSON file, or - for standard input
     file: PathBuf,
     /// Check everything and change nothing
@@ -31,7 +31,7 @@ pub(super) struct Import {
     #[arg(long)]
     update: bool,
     /// The encoding of a file that is not Unicode, such as windows-1252
-    #[arg(long, value_parser = encoding)]
+    #[arg(long, value_parser = tenants::Import::encoding)]
     encoding: Option<&'static Encoding>,
     /// A column or JSON field to leave out
     #[arg(long, value_name = "COLUMN")]
@@ -43,7 +43,7 @@ pub(super) async fn import(arguments: Import, json: bool, invocation: &Invocatio
     let tenants = open(invocation)?;
     let bytes = read(&file).with_context(|| format!("cannot read {}", file.display()))?;
     let progress = spinner("Importing");
-    let import = tenants::Import::parse(&bytes, encoding, &skip)
+    let import = tenants::Import::parse(&bytes, encoding, &skip, usize::MAX)
         .map_err(|why| anyhow!("{}: {why}", file.display()))?;
     let unit = import.unit;
     let report = tenants.import(import, update, dry_run).await?;
@@ -78,7 +78,8 @@ pub(super) async fn export(json: bool, invocation: &Invocation) -> anyhow::Resul
         is_masked = is_masked || (may_hold_secrets && view != tenants::view(tenant, true));
         view
     });
-    if json { print_array(views) } else { sheet::write(std::io::stdout().lock(), views) }?;
+    let out = std::io::stdout().lock();
+    if json { tenants::write_array(out, views) } else { sheet::write(out, views) }?;
 
     if is_masked {
         log::warn!("secrets are masked: pass --show-secrets for a copy that another landlord can import");
@@ -96,9 +97,4 @@ fn read(file: &Path) -> anyhow::Result<Vec<u8>> {
     source.take(MAX_SIZE + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= MAX_SIZE, "it is larger than {} MiB: split it", MAX_SIZE >> 20);
     Ok(bytes)
-}
-
-fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
-    Encoding::for_label(label.as_bytes())
-        .ok_or("expected a name such as windows-1252, iso-8859-2, macintosh or shift_jis")
 }

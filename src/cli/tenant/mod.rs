@@ -8,24 +8,15 @@ mod report;
 use std::sync::Arc;
 
 use self::fields::{Downtime, Fields};
-use super::{Invocation, Usage, print, progress::spinner};
+use super::{Invocation, Reporting, Usage, print, progress::spinner};
 use crate::{
     bootstrap::Chain,
     fleet::tenants::{self, Failure, Switch, Tenants},
     tenant::{Tenant, TenantId},
 };
 
-#[derive(clap::Args)]
-pub(super) struct Arguments {
-    #[command(subcommand)]
-    command: Command,
-    /// Report as JSON
-    #[arg(long, global = true)]
-    json: bool,
-}
-
 #[derive(clap::Subcommand)]
-enum Command {
+pub(super) enum Command {
     /// Add a tenant
     Create {
         id: TenantId,
@@ -65,7 +56,7 @@ enum Command {
 }
 
 pub(super) async fn run(
-    Arguments { command, json }: Arguments,
+    Reporting { command, json }: Reporting<Command>,
     invocation: &Invocation,
 ) -> anyhow::Result<()> {
     let switch = async |id: &str, switch| {

@@ -13,7 +13,7 @@ use crate::{
 };
 
 #[derive(clap::Args)]
-pub(super) struct List {
+pub(in crate::cli) struct List {
     /// Only tenants with this text in their id, name or domains
     #[arg(long, value_name = "TEXT")]
     search: Option<String>,
@@ -32,7 +32,7 @@ pub(super) async fn list(
     let page = Filter { search, status, ..Filter::default() }.page(&index);
     let views = page.tenants.iter().map(|tenant| tenants::view(tenant, invocation.show_secrets));
     if json {
-        return Ok(print_array(views)?);
+        return Ok(tenants::write_array(std::io::stdout().lock(), views)?);
     }
     let mut table = TabWriter::new(BufWriter::new(std::io::stdout()));
     writeln!(table, "{}", COLUMNS.join("\t").to_uppercase())?;
@@ -63,17 +63,6 @@ pub(super) async fn show(id: &str, json: bool, invocation: &Invocation) -> anyho
         writeln!(table, "certificate\t{}: {certificate}", certificate.domain)?;
     }
     Ok(table.flush()?)
-}
-
-/// One item a line, so that a million are never in memory as JSON.
-pub(super) fn print_array(items: impl Iterator<Item = Value>) -> std::io::Result<()> {
-    let mut out = BufWriter::new(std::io::stdout().lock());
-    write!(out, "[")?;
-    for (index, item) in items.enumerate() {
-        write!(out, "{}\n{item}", if index == 0 { "" } else { "," })?;
-    }
-    writeln!(out, "\n]")?;
-    out.flush()
 }
 
 /// Control characters are escaped, since a tenant's text must not drive the terminal.

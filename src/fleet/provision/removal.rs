@@ -42,12 +42,13 @@ pub(crate) async fn check_drop(
     Ok(judge(fleet, tenant, registry).await?.place.to_string())
 }
 
-/// Drops the database or schema and the tenant's own role, if they are still there.
+/// Drops the database or schema and the tenant's own role, if they are still there. Tells whether
+/// the data was.
 pub(crate) async fn drop_data(
     fleet: Fleet<'_>,
     tenant: &Tenant,
     registry: &Registry,
-) -> anyhow::Result<String> {
+) -> anyhow::Result<bool> {
     let Verdict { client, place, has_data, has_role } = judge(fleet, tenant, registry).await?;
     if has_data {
         let data = Object::data(&place, tenant)?;
@@ -60,7 +61,7 @@ pub(crate) async fn drop_data(
         let role = Object::new(Kind::Role, name, tenant);
         role.change(&client, "drop", &format!("DROP {}", role.sql())).await?;
     }
-    Ok(place.to_string())
+    Ok(has_data)
 }
 
 async fn judge(fleet: Fleet<'_>, tenant: &Tenant, registry: &Registry) -> anyhow::Result<Verdict> {
@@ -113,7 +114,7 @@ fn neighbours(
     let index = registry.index();
     let others = index.iter().filter(|other| other.id() != tenant.id());
     let others =
-        others.filter_map(|other| Some((format!("tenant {}", other.id()), Place::of(fleet, other).ok()?)));
+        others.filter_map(|other| Some((format!("tenant {}", other.id()), Place::of(fleet, &other).ok()?)));
     let landlord = fleet.config.landlord.as_ref().and_then(|landlord| Place::at(landlord.url.expose()).ok());
     let (mut namesakes, mut shares_role) = (Vec::new(), false);
     for (who, other) in others.chain(landlord.map(|landlord| ("the landlord".into(), landlord))) {

@@ -3,7 +3,9 @@
 mod copy;
 mod fence;
 mod plan;
+mod reach;
 mod scope;
+mod start;
 mod tools;
 mod verify;
 
@@ -14,11 +16,15 @@ use std::{
 
 use anyhow::{Context, anyhow};
 use indicatif::ProgressBar;
+use serde_json::{Value, json};
 use tokio::time::timeout;
 use tokio_postgres::Client;
 
-pub(crate) use self::plan::{Plan, Wish};
-use self::{fence::Fence, plan::Method};
+use self::{
+    fence::Fence,
+    plan::{Method, Plan},
+};
+pub(crate) use self::{plan::Wish, start::Order};
 use super::{
     Fleet,
     hold::{self, Quorum},
@@ -35,19 +41,23 @@ use crate::{
 /// How long each step of tidying up may take.
 const PATIENCE: Duration = Duration::from_secs(10);
 
+/// Made by [`Self::plan`]. Then comes [`Self::prepare`], and then [`Self::run`].
 pub(crate) struct Move<'a> {
-    pub fleet: Fleet<'a>,
-    pub landlord: &'a Target,
-    pub client: &'a Client,
-    pub plan: Plan,
+    fleet: Fleet<'a>,
+    landlord: &'a Target,
+    client: Client,
+    plan: Plan,
     /// As read before the plan was made. The switch fails if it has changed since.
-    pub from: Place,
-    pub lease: Duration,
-    pub quorum: Quorum,
-    pub progress: ProgressBar,
+    from: Place,
+    tenant: Tenant,
+    lease: Duration,
+    quorum: Quorum,
+    progress: ProgressBar,
 }
 
+#[derive(Default)]
 pub(crate) struct Moved {
+    pub was_there: bool,
     pub nodes: Vec<String>,
     /// From taking the hold to the switch.
     pub held: Duration,
@@ -55,20 +65,30 @@ pub(crate) struct Moved {
     pub verified: Option<(usize, i64)>,
 }
 
+impl Moved {
+    /// As `--json` and the API show it.
+    pub fn view(&self, tenant: &str) -> Value {
+        let held = if self.was_there { json!(0) } else { json!(self.held.as_secs_f64()) };
+        let (tables, rows) = self.verified.unzip();
+        json!({
+            "tenant": tenant, "moved": !self.was_there, "nodes": self.nodes, "held_seconds": held,
+            "tables": tables, "rows": rows,
+        })
+    }
+}
+
 impl Move<'_> {
-    pub async fn run(self) -> anyhow::Result<Moved> {
-        self.quorum.check(self.client).await?;
-        if let Method::Postgres(copy) = &self.plan.method {
-            self.step("preparing the new database");
-            copy.prepare(self.fleet).await?;
+    /// Until the switch begins, `interruption` ends the hold and leaves the tenant where it was.
+    pub async fn run(self, interruption: impl Future<Output = ()>) -> anyhow::Result<Moved> {
+        if self.plan.is_reached(&self.from) {
+            return Ok(Moved { was_there: true, ..Moved::default() });
         }
         self.step("holding");
         let began = Instant::now();
         let mover = format!("{:016x}", fastrand::u64(..));
-        let interruption = hold::interruption()?;
-        let mut lease = Lease::take(self.client, &self.plan.tenant, Some(mover.clone()), self.lease).await?;
+        let mut lease = Lease::take(&self.client, &self.plan.tenant, Some(mover.clone()), self.lease).await?;
         let (mut report, mut fence) =
-            match hold::keeping(&lease, self.client, interruption, Box::pin(self.copy(&lease))).await {
+            match hold::keeping(&lease, &self.client, interruption, Box::pin(self.copy(&lease))).await {
                 Ok(copied) => copied,
                 Err(error) => return Err(self.give_up(&lease, error).await),
             };
@@ -101,15 +121,15 @@ impl Move<'_> {
                     "the tenant has moved, but its old database is not fenced: run this command again",
                 )?;
             // A row that stays only makes the next run look at the fence again.
-            let _ = timeout(PATIENCE, UnfinishedMove::finish(self.client, &mover)).await;
+            let _ = timeout(PATIENCE, UnfinishedMove::finish(&self.client, &mover)).await;
         }
-        hold::until_released(self.client, lease.id).await;
+        hold::until_released(&self.client, lease.id).await;
         Ok(report)
     }
 
     /// Nothing here outlasts the mover in the old database.
     async fn copy(&self, lease: &Lease) -> anyhow::Result<(Moved, Option<Fence>)> {
-        self.quorum.until_quiet(self.client, lease).await?;
+        self.quorum.until_quiet(&self.client, lease).await?;
         let (totals, fence) = match &self.plan.method {
             Method::Nothing => (None, None),
             Method::Command(command) => {
@@ -135,20 +155,20 @@ impl Move<'_> {
             }
         };
         // A node may have joined meanwhile.
-        let nodes = self.quorum.until_quiet(self.client, lease).await?;
-        Ok((Moved { nodes, held: Duration::ZERO, verified: totals }, fence))
+        let nodes = self.quorum.until_quiet(&self.client, lease).await?;
+        Ok((Moved { nodes, verified: totals, ..Moved::default() }, fence))
     }
 
     /// The fence stands for half a lease: longer than the switch may take, and less long than the hold.
     async fn switch(&self, lease: &Lease, mover: &str, fence: Option<&mut Fence>) -> anyhow::Result<()> {
-        let now = lease.renew(self.client).await?;
+        let now = lease.renew(&self.client).await?;
         let mut fenced_until = None;
         if let Some(fence) = fence {
             fence.commit_for(self.lease / 2, mover).await?;
             fenced_until = Some(now + self.lease / 2);
         }
         let (dsn, upstream) = (self.plan.dsn.as_deref(), self.plan.upstream.as_deref());
-        lease.switch(self.client, &Switch { from: &self.from, dsn, upstream, fenced_until }).await
+        lease.switch(&self.client, &Switch { from: &self.from, dsn, upstream, fenced_until }).await
     }
 
     /// Tells for good where a switch that failed has left the tenant.
@@ -171,7 +191,7 @@ impl Move<'_> {
     fn step(&self, name: &'static str) {
         self.progress.set_message(name);
         if self.progress.is_hidden() {
-            log::info!("{name}");
+            log::info!("{}{name}", self.progress.prefix());
         }
     }
 }

@@ -4,6 +4,7 @@ use anyhow::{Context, anyhow, bail, ensure};
 
 use super::{
     copy::PostgresCopy,
+    reach,
     scope::Scope,
     tools::{Endpoint, UserCommand},
 };
@@ -21,13 +22,15 @@ pub(crate) struct Wish {
     pub dsn: Option<String>,
     pub upstream: Option<String>,
     pub command: Vec<String>,
+    /// From someone who has no say over this machine's files and environment.
+    pub is_remote: bool,
 }
 
-pub(crate) struct Plan {
-    pub(super) tenant: String,
-    pub(super) dsn: Option<String>,
-    pub(super) upstream: Option<String>,
-    pub(super) method: Method,
+pub(super) struct Plan {
+    pub tenant: String,
+    pub dsn: Option<String>,
+    pub upstream: Option<String>,
+    pub method: Method,
 }
 
 pub(super) enum Method {
@@ -45,7 +48,7 @@ impl Plan {
         database: Option<&Database>,
         config: &Config,
     ) -> anyhow::Result<Self> {
-        let Wish { dsn, upstream, command } = wish;
+        let Wish { dsn, upstream, command, is_remote } = wish;
         if let Some(pool) = &upstream {
             config.check_pool(pool).map_err(|why| anyhow!("--upstream {pool:?}: {why}"))?;
         }
@@ -66,6 +69,11 @@ impl Plan {
             if command.is_empty() {
                 if let Some(other) = other_user(old, tenant, tenants, database) {
                     bail!("tenant {} uses the same database, and a fence would stop its writes", other.id());
+                }
+                if is_remote {
+                    let template = address(database, &with_dsn(tenant, None)).unwrap_or_default();
+                    reach::check(new, &template).context("--dsn")?;
+                    reach::check(old, &template).context("the tenant's present DSN")?;
                 }
                 method = Method::Postgres(Box::new(built_in(old, new, tenant, database, config)?));
             }
@@ -113,7 +121,7 @@ fn built_in(
 }
 
 /// Another tenant in the database at `url`, where each is meant to have its own.
-fn other_user<'a>(url: &str, tenant: &Tenant, tenants: &'a Index, database: &Database) -> Option<&'a Tenant> {
+fn other_user(url: &str, tenant: &Tenant, tenants: &Index, database: &Database) -> Option<Tenant> {
     let wanted = location(url);
     let is_there = |other: &Tenant| address(database, other).is_ok_and(|url| location(&url) == wanted);
     let mut others = tenants.iter().filter(|other| other.id() != tenant.id());

@@ -60,12 +60,13 @@ impl Tenants {
     }
 
     /// Takes the tenant from [`Self::check_drop`]. The row goes last, so that a failed run can be repeated.
+    /// Tells whether there was data to drop.
     pub async fn delete_with_data(
         &self,
         fleet: Fleet<'_>,
         checked: &Tenant,
         all: &Registry,
-    ) -> Result<(), Failure> {
+    ) -> Result<bool, Failure> {
         let id = checked.id();
         let tenant = self
             .change(id, |row| match row.status {
@@ -76,11 +77,11 @@ impl Tenants {
                 _ => Ok(Row { status: Status::Suspended, ..row }),
             })
             .await?;
-        provision::drop_data(fleet, &tenant, all).await.map_err(|error| {
+        let had_data = provision::drop_data(fleet, &tenant, all).await.map_err(|error| {
             let status = tenant.status().as_str();
             Failure::Data(format!("tenant {id} stays {status}, and deleting can be repeated: {error:#}"))
         })?;
-        self.delete(id).await
+        self.delete(id).await.map(|()| had_data)
     }
 }
 

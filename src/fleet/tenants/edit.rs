@@ -153,7 +153,7 @@ fn holds_mask(value: &Value) -> bool {
     }
 }
 
-fn looks_masked(text: &str) -> bool {
+pub(crate) fn looks_masked(text: &str) -> bool {
     text.match_indices(MASK).any(|(at, _)| {
         let (before, after) = (&text[..at], &text[at + MASK.len()..]);
         text == MASK || before.ends_with("://") || before.ends_with('=') || after.starts_with('@')
@@ -170,7 +170,7 @@ fn null_clears<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Stri
     Option::deserialize(deserializer).map(|text| Some(text.unwrap_or_default()))
 }
 
-fn never_null<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+pub(crate) fn never_null<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
     deserializer: D,
 ) -> Result<Option<T>, D::Error> {
     T::deserialize(deserializer).map(Some)

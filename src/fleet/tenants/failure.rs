@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use tokio::time::error::Elapsed;
+
 use crate::{
     landlord::postgres::advise,
     tenant::{TenantId, clip},
@@ -26,6 +28,15 @@ pub(crate) enum Failure {
 impl Failure {
     pub fn no_tenant(id: &str) -> Self {
         Self::NoTenant(format!("there is no tenant {:?}", clip(id)))
+    }
+
+    /// What is not the landlord's fault is a node that does not acknowledge, or a move.
+    pub fn of_hold(error: anyhow::Error) -> Self {
+        if error.is::<tokio_postgres::Error>() || error.is::<Elapsed>() {
+            error.into()
+        } else {
+            Self::Conflict(format!("{error:#}"))
+        }
     }
 
     pub(super) fn taken(id: &TenantId) -> Self {

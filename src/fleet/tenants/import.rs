@@ -42,7 +42,13 @@ pub(crate) struct RowError {
 
 impl Import {
     /// `encoding` is for a file that is not Unicode, since a code page cannot be told from the bytes.
-    pub fn parse(bytes: &[u8], encoding: Option<&'static Encoding>, skip: &[String]) -> Result<Self, String> {
+    /// A file with more than `most` tenants is refused.
+    pub fn parse(
+        bytes: &[u8],
+        encoding: Option<&'static Encoding>,
+        skip: &[String],
+        most: usize,
+    ) -> Result<Self, String> {
         let text = match encoding.map(|encoding| encoding.decode(bytes)) {
             Some((text, _, false)) if !text.contains('\0') => text.into_owned(),
             Some((_, used, _)) => {
@@ -60,10 +66,15 @@ impl Import {
             .replace("\r\n", "\n")
             .replace('\r', "\n");
         if text.trim_start().starts_with(['[', '{']) {
-            Ok(Self { unit: "entry", entries: read_json(&text, skip)? })
+            Ok(Self { unit: "entry", entries: read_json(&text, skip, most)? })
         } else {
-            Ok(Self { unit: "line", entries: sheet::read(text, skip)? })
+            Ok(Self { unit: "line", entries: sheet::read(text, skip, most)? })
         }
+    }
+
+    pub fn encoding(label: &str) -> Result<&'static Encoding, &'static str> {
+        Encoding::for_label(label.as_bytes())
+            .ok_or("expected a name such as windows-1252, iso-8859-2, macintosh or shift_jis")
     }
 }
 
@@ -116,8 +127,12 @@ impl Tenants {
     }
 }
 
+pub(super) fn check_count(count: usize, most: usize) -> Result<(), String> {
+    if count > most { Err(format!("it has more than {most} tenants: split it")) } else { Ok(()) }
+}
+
 /// An array of tenants, one tenant a line, or a page as `list --json` and the API give it.
-fn read_json(text: &str, skip: &[String]) -> Result<Vec<Entry>, String> {
+fn read_json(text: &str, skip: &[String], most: usize) -> Result<Vec<Entry>, String> {
     let mut tenants = Vec::new();
     for document in serde_json::Deserializer::from_str(text).into_iter() {
         match document.map_err(|error| format!("it is not valid JSON: {error}"))? {
@@ -127,6 +142,7 @@ fn read_json(text: &str, skip: &[String]) -> Result<Vec<Entry>, String> {
             }
             tenant => tenants.push(tenant),
         }
+        check_count(tenants.len(), most)?;
     }
     Ok((1..).zip(tenants).map(|(place, tenant)| Entry { place, edit: json_edit(tenant, skip) }).collect())
 }

@@ -1,5 +1,7 @@
 //! Finding tenants among those in memory, and showing one.
 
+use std::io::{BufWriter, Write};
+
 use serde_json::{Value, json};
 
 use crate::{
@@ -17,9 +19,9 @@ pub(crate) struct Filter {
     pub limit: Option<usize>,
 }
 
-pub(crate) struct Page<'a> {
+pub(crate) struct Page {
     /// In the order of their ids.
-    pub tenants: Vec<&'a Tenant>,
+    pub tenants: Vec<Tenant>,
     /// How many match on all pages.
     pub total: usize,
     pub has_more: bool,
@@ -27,14 +29,15 @@ pub(crate) struct Page<'a> {
 
 impl Filter {
     /// One pass over the tenants, which holds no more than two pages of them.
-    pub fn page<'a>(&self, index: &'a Index) -> Page<'a> {
+    pub fn page(&self, index: &Index) -> Page {
         let search = self.search.as_deref().map(Search::new);
         let (limit, after) = (self.limit.unwrap_or(usize::MAX), self.after.as_deref().unwrap_or_default());
         let (mut tenants, mut total, mut later) = (Vec::new(), 0, 0);
-        let mut ceiling = None;
+        let mut ceiling: Option<Tenant> = None;
+        let by_id = |a: &Tenant, b: &Tenant| a.id_bytes().cmp(b.id_bytes());
         for tenant in index.iter() {
             if self.status.is_some_and(|status| status != tenant.status())
-                || search.as_ref().is_some_and(|search| !search.finds(tenant))
+                || search.as_ref().is_some_and(|search| !search.finds(&tenant))
             {
                 continue;
             }
@@ -43,16 +46,15 @@ impl Filter {
                 continue;
             }
             later += 1;
-            if ceiling.is_none_or(|ceiling| tenant.id_bytes() < ceiling) {
+            if ceiling.as_ref().is_none_or(|ceiling| by_id(&tenant, ceiling).is_lt()) {
                 tenants.push(tenant);
             }
             if tenants.len() > limit.saturating_mul(2) {
-                ceiling =
-                    Some(tenants.select_nth_unstable_by_key(limit, |tenant| tenant.id_bytes()).1.id_bytes());
+                ceiling = Some(tenants.select_nth_unstable_by(limit, by_id).1.clone());
                 tenants.truncate(limit);
             }
         }
-        tenants.sort_unstable_by_key(|tenant| tenant.id_bytes());
+        tenants.sort_unstable_by(by_id);
         tenants.truncate(limit);
         Page { has_more: later > tenants.len(), tenants, total }
     }
@@ -110,6 +112,17 @@ pub(crate) fn view(tenant: &Tenant, show_secrets: bool) -> Value {
     })
 }
 
+/// One item a line, so that a million are never in memory as JSON.
+pub(crate) fn write_array(out: impl Write, items: impl Iterator<Item = Value>) -> std::io::Result<()> {
+    let mut out = BufWriter::new(out);
+    write!(out, "[")?;
+    for (index, item) in items.enumerate() {
+        write!(out, "{}\n{item}", if index == 0 { "" } else { "," })?;
+    }
+    writeln!(out, "\n]")?;
+    out.flush()
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -127,7 +140,7 @@ mod tests {
             let registry = Registry::new();
             let mut update = registry.update();
             for id in &ids {
-                update.put(Tenant::sample(id, &[], Value::Null));
+                update.put(Tenant::sample(id, &[], Value::Null).packed());
             }
             registry.commit(update);
             let matches: Vec<_> = ids.into_iter().filter(|id| id.contains(&search.to_lowercase())).collect();

@@ -12,10 +12,10 @@ mod status;
 use std::sync::Arc;
 
 pub(crate) use self::{
-    edit::{Edit, from_json},
+    edit::{Edit, from_json, looks_masked, never_null},
     failure::Failure,
     import::Import,
-    listing::{Filter, view},
+    listing::{Filter, view, write_array},
     status::Switch,
 };
 use crate::{
@@ -48,7 +48,7 @@ pub(crate) async fn find(config: &Config, id: &str) -> Result<Tenant, Failure> {
 /// Where two ids differ only in case, as other packages' tables allow, the exact one.
 pub(crate) fn find_in(index: &Index, id: &str) -> Result<Tenant, Failure> {
     match (index.get(id), index.by_id(id)) {
-        (Some(tenant), _) | (None, Lookup::Found(tenant)) => Ok(tenant.clone()),
+        (Some(tenant), _) | (None, Lookup::Found(tenant)) => Ok(tenant),
         (None, Lookup::Contested(a, b)) => {
             Err(Failure::NoTenant(format!("{id:?} could be {} or {}: spell it exactly", a.id(), b.id())))
         }
@@ -105,8 +105,16 @@ impl Tenants {
         .await
     }
 
-    /// The ids of the tenants that have registered `domain`. Only plain SQL can make that several.
-    pub async fn owners(&self, domain: &Domain) -> Result<Vec<String>, Failure> {
+    /// Takes `domain` from the tenants that have registered it. Only plain SQL can make that several.
+    pub async fn withdraw_domain(&self, domain: &Domain) -> Result<Vec<Tenant>, Failure> {
+        let mut tenants = Vec::new();
+        for id in self.owners(domain).await? {
+            tenants.push(self.remove_domain(&id, domain).await?);
+        }
+        Ok(tenants)
+    }
+
+    async fn owners(&self, domain: &Domain) -> Result<Vec<String>, Failure> {
         let mut client = self.connect().await?;
         let owners = Writer::begin(&mut client).await?.owners(&[domain.to_string()], &[]).await?;
         let mut ids: Vec<_> = owners.into_iter().map(|(_, id)| id).collect();

@@ -5,7 +5,10 @@ use std::{borrow::Cow, io::Write};
 use csv::{Reader, ReaderBuilder, StringRecord};
 use serde_json::Value;
 
-use super::{Edit, import::Entry};
+use super::{
+    Edit,
+    import::{Entry, check_count},
+};
 use crate::{
     config::nearest,
     tenant::{TenantId, clip},
@@ -26,7 +29,7 @@ enum Column {
 }
 
 /// `text` ends its lines with `\n`.
-pub(super) fn read(mut text: String, skip: &[String]) -> Result<Vec<Entry>, String> {
+pub(super) fn read(mut text: String, skip: &[String], most: usize) -> Result<Vec<Entry>, String> {
     text.extend(["\n", END]);
     let headers = [b'|', b'\t', b';', b','].into_iter().filter_map(|delimiter| {
         let mut rows = reader(&text, delimiter).into_records();
@@ -54,6 +57,7 @@ pub(super) fn read(mut text: String, skip: &[String]) -> Result<Vec<Entry>, Stri
         }
         if row != header && !row.iter().all(|cell| cell.trim().is_empty()) {
             entries.push(Entry { place, edit: edit(&columns, &row) });
+            check_count(entries.len(), most)?;
         }
     }
     Err("a quote in the header never closes".into())
@@ -193,7 +197,7 @@ mod tests {
             for row in reader(&text, b',').records() {
                 prop_assert!(row.unwrap().iter().all(|cell| !cell.starts_with(['=', '+', '-', '@'])));
             }
-            let (id, edit) = read(text, &[]).unwrap().remove(0).edit.unwrap();
+            let (id, edit) = read(text, &[], 1).unwrap().remove(0).edit.unwrap();
             prop_assert_eq!((id.as_str(), edit.name.as_deref()), ("-a", Some(&*name)));
             prop_assert_eq!(&edit.settings["name"], &name);
         }
@@ -201,7 +205,7 @@ mod tests {
         #[test]
         fn any_text_is_read_or_refused(text in "(id|İD|settings\\.|domains|[,;\"\n a.é]){0,20}") {
             let lines = text.lines().count() as u64;
-            prop_assert!(read(text, &[]).unwrap_or_default().iter().all(|entry| (2..=lines).contains(&entry.place)));
+            prop_assert!(read(text, &[], usize::MAX).unwrap_or_default().iter().all(|entry| (2..=lines).contains(&entry.place)));
         }
     }
 }

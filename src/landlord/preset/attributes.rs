@@ -2,21 +2,10 @@
 
 use serde_json::{Map, Value};
 
-use crate::tenant::{Status, Template};
+use crate::{landlord::write::Row, tenant::Template};
 
 /// Columns, or the keys of a JSON column. Reading one takes it out.
 pub(super) struct Attributes(pub Map<String, Value>);
-
-#[derive(Default)]
-pub(super) struct Mapped {
-    pub name: Option<String>,
-    pub status: Status,
-    pub plan: Option<String>,
-    pub upstream: Option<String>,
-    pub dsn: Option<String>,
-    pub settings: Value,
-    pub domains: Vec<String>,
-}
 
 impl Attributes {
     pub fn parse(json: &str) -> Result<Self, String> {
@@ -59,8 +48,8 @@ impl Attributes {
     }
 }
 
-impl Mapped {
-    pub fn set(&mut self, section: &str, key: &str, value: Option<impl Into<Value>>) {
+impl Row {
+    pub(super) fn set(&mut self, section: &str, key: &str, value: Option<impl Into<Value>>) {
         if let Some(value) = value {
             self.settings[section][key] = value.into();
         }
@@ -68,7 +57,7 @@ impl Mapped {
 
     /// Keeps the app's own attributes for templates. They get a section of their own, so that one
     /// named `database` or `mail` is never taken for a setting. A mere touch is no change.
-    pub fn keep(&mut self, rest: Attributes) {
+    pub(super) fn keep(&mut self, rest: Attributes) {
         for (name, value) in rest.0 {
             if !["id", "created_at", "updated_at"].contains(&&*name) {
                 self.set("attributes", &name, Some(value).filter(|value| !value.is_null()));

@@ -10,12 +10,13 @@ mod stancl;
 mod symfony;
 
 use anyhow::Context;
-use tokio_postgres::{Client, Row};
+use tokio_postgres::Client;
 
-use self::attributes::{Attributes, Mapped};
+use self::attributes::Attributes;
 use super::{
     postgres::sql_state,
     rows::{BEGIN, Batch, LONG, Rows, execute},
+    write::Row,
 };
 use crate::{
     config::{Config, Preset},
@@ -74,7 +75,7 @@ impl AppTables {
     pub async fn read(&self, client: &Client, registry: &Registry) -> anyhow::Result<Batch> {
         execute(client, BEGIN).await?;
         let mut rows = Rows::of(client, &self.query, None, LONG).await?;
-        let (mut batch, mut tenant) = (Batch::new(registry, true), Vec::<Row>::new());
+        let (mut batch, mut tenant) = (Batch::new(registry, true), Vec::<tokio_postgres::Row>::new());
         batch.update.central.clear();
         while let Some(row) = rows.next().await? {
             if tenant.first().is_some_and(|first| clip(first.get(0)) != clip(row.get(0))) {
@@ -102,7 +103,7 @@ impl AppTables {
     }
 
     /// `rows` share an id.
-    fn put(&self, batch: &mut Batch, rows: &[Row]) -> anyhow::Result<()> {
+    fn put(&self, batch: &mut Batch, rows: &[tokio_postgres::Row]) -> anyhow::Result<()> {
         let Some(row) = rows.first() else { return Ok(()) };
         let id: &str = row.try_get(0)?;
         let listed: Option<Vec<Option<&str>>> = row.try_get(2)?;
@@ -111,7 +112,7 @@ impl AppTables {
             batch.update.central.extend(listed.filter_map(|name| name.parse().ok()));
             return Ok(());
         }
-        let mut tenant = Mapped::default();
+        let mut tenant = Row::default();
         let mut fault = None;
         for row in rows {
             let json = row.try_get::<_, Option<&str>>(1)?.context("the landlord sent an empty row")?;
@@ -121,7 +122,7 @@ impl AppTables {
             fault = Some("several rows have this id: return one, with its domains in an array".into());
             // Rows come in any order, and the tenant must not seem to change with each read.
             tenant.domains.sort();
-            tenant = Mapped { domains: tenant.domains, ..Mapped::default() };
+            tenant = Row { domains: tenant.domains, ..Row::default() };
         }
         let record = Record {
             id,
@@ -139,7 +140,7 @@ impl AppTables {
     }
 
     /// Domains are mapped first, so that a tenant with a bad row keeps them from others.
-    fn map(&self, id: &str, row: Attributes, tenant: &mut Mapped) -> Result<(), String> {
+    fn map(&self, id: &str, row: Attributes, tenant: &mut Row) -> Result<(), String> {
         match self.preset {
             Preset::Stancl => stancl::map(id, row, self.name_setting, tenant),
             Preset::Symfony => symfony::map(id, row, tenant),

@@ -2,12 +2,12 @@
 
 use serde_json::Value;
 
-use super::{Attributes, Mapped};
+use super::{Attributes, Row};
 use crate::config::nearest;
 
 const COLUMNS: [&str; 8] = ["id", "name", "status", "plan", "upstream", "dsn", "settings", "domains"];
 
-pub(super) fn map(mut row: Attributes, tenant: &mut Mapped) -> Result<(), String> {
+pub(super) fn map(mut row: Attributes, tenant: &mut Row) -> Result<(), String> {
     let domains = match row.take("domains") {
         Some(Value::Array(domains)) => domains,
         one => one.into_iter().collect(),

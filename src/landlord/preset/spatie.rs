@@ -1,12 +1,8 @@
 //! spatie/laravel-multitenancy: one domain and one database name for each tenant.
 
-use super::{Attributes, Mapped};
+use super::{Attributes, Row};
 
-pub(super) fn map(
-    mut row: Attributes,
-    name_setting: Option<&str>,
-    tenant: &mut Mapped,
-) -> Result<(), String> {
+pub(super) fn map(mut row: Attributes, name_setting: Option<&str>, tenant: &mut Row) -> Result<(), String> {
     tenant.domains.extend(row.text("domain")?);
     tenant.name = row.text("name")?;
     if let Some(key) = name_setting {

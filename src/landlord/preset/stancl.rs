@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::{Attributes, Mapped};
+use super::{Attributes, Row};
 use crate::tenant::Status;
 
 /// How every value that Laravel has encrypted starts: `{"iv":` in base64.
@@ -12,7 +12,7 @@ pub(super) fn map(
     id: &str,
     mut row: Attributes,
     name_setting: Option<&str>,
-    tenant: &mut Mapped,
+    tenant: &mut Row,
 ) -> Result<(), String> {
     tenant.domains.extend(row.text("domain")?);
     let mut attributes = row.object("data")?;
@@ -36,7 +36,7 @@ fn map_database(
     id: &str,
     attributes: &mut Attributes,
     name_setting: Option<&str>,
-    tenant: &mut Mapped,
+    tenant: &mut Row,
 ) -> Result<(), String> {
     let mut option = |name: &str| match attributes.text(&format!("tenancy_db_{name}"))? {
         Some(value) if value.starts_with(ENCRYPTED) => {
@@ -65,7 +65,7 @@ fn map_database(
 }
 
 /// Options of the wrong shape are left out, and the tenant stays down.
-fn map_maintenance(mode: &Value, tenant: &mut Mapped) {
+fn map_maintenance(mode: &Value, tenant: &mut Row) {
     let retry = mode["retry"].as_u64().or_else(|| mode["retry"].as_str()?.parse().ok());
     let allowed = mode["allowed"].as_array().filter(|allowed| allowed.iter().all(Value::is_string));
     tenant.set("maintenance", "message", mode["message"].as_str());

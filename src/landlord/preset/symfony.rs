@@ -1,6 +1,6 @@
 //! The Symfony Tenancy Bundle's `tenancy_tenants`, in any version and Doctrine naming strategy.
 
-use super::{Attributes, Mapped};
+use super::{Attributes, Row};
 use crate::tenant::{Escape, Status};
 
 const COLUMNS: [&str; 9] = [
@@ -18,7 +18,7 @@ const COLUMNS: [&str; 9] = [
 /// The bundle's `Retry-After`, in seconds.
 const RETRY_AFTER: u64 = 3600;
 
-pub(super) fn map(id: &str, row: Attributes, tenant: &mut Mapped) -> Result<(), String> {
+pub(super) fn map(id: &str, row: Attributes, tenant: &mut Row) -> Result<(), String> {
     let mut row = Attributes(row.0.into_iter().map(|(name, value)| (snake_case(name), value)).collect());
     row.take("slug");
     tenant.domains.extend(row.text("domain")?);
@@ -44,7 +44,7 @@ pub(super) fn map(id: &str, row: Attributes, tenant: &mut Mapped) -> Result<(), 
     Ok(())
 }
 
-fn map_connection(mut connection: Attributes, tenant: &mut Mapped) -> Result<(), String> {
+fn map_connection(mut connection: Attributes, tenant: &mut Row) -> Result<(), String> {
     if connection.take("url").is_some() {
         return Err(
             "connection_config has a `url`, which the bundle refuses too: give host and dbname".into()

@@ -17,7 +17,7 @@ use crate::{
     config::Config,
     landlord::postgres::Target,
     registry::{Index, Update},
-    tenant::{Domain, Dsn, Record, Status, Tenant},
+    tenant::{Domain, Dsn, Packed, Packer, Record, Status, Tenant},
 };
 
 const MAGIC: &str = "tenantry-snapshot ";
@@ -88,7 +88,7 @@ impl Snapshot {
             out.write_all(&line)?;
             let Some(tenant) = tenants.next() else { break };
             line.clear();
-            serde_json::to_writer(&mut line, &Line::of(tenant))?;
+            serde_json::to_writer(&mut line, &Line::of(&tenant))?;
             line.push(b'\n');
         }
         writeln!(out, "{}", hex::encode(sum.finish()))?;
@@ -108,7 +108,7 @@ impl Snapshot {
         let file = File::open(&self.path)?;
         let as_of = file.metadata()?.modified()?.max(SystemTime::UNIX_EPOCH);
         let (mut file, mut sum) = (BufReader::with_capacity(1 << 16, file), Context::new(&SHA256));
-        let mut line = Vec::new();
+        let (mut line, mut packer) = (Vec::new(), Packer::default());
         file.by_ref().take(200).read_until(b'\n', &mut line)?;
         self.check_heading(&String::from_utf8_lossy(&line)).map_err(io::Error::other)?;
         loop {
@@ -117,8 +117,9 @@ impl Snapshot {
             file.read_until(b'\n', &mut line)?;
             // The parser's errors may quote a password.
             let parsed = match line.first() {
-                Some(b'{') => serde_json::from_slice(&line).ok().and_then(Line::into_tenant).map(|tenant| {
-                    update.put(tenant);
+                Some(b'{') => serde_json::from_slice(&line).ok().and_then(|line: Line<'_>| {
+                    update.put(line.pack(&mut packer)?);
+                    Some(())
                 }),
                 Some(b'[') => serde_json::from_slice(&line).ok().map(|central| update.central = central),
                 _ => break,
@@ -155,10 +156,10 @@ impl<'a> Line<'a> {
         }
     }
 
-    fn into_tenant(self) -> Option<Tenant> {
-        let domains: Vec<Domain> =
-            self.domains.iter().map(|name| name.parse().ok()).collect::<Option<_>>()?;
-        Some(Tenant::new(Record {
+    fn pack(self, packer: &mut Packer) -> Option<Packed<'_>> {
+        let domains: Vec<_> =
+            self.domains.iter().map(|name| Domain::spell(name).ok()).collect::<Option<_>>()?;
+        let record = Record {
             id: &self.id,
             name: self.name.as_deref(),
             status: self.status,
@@ -166,9 +167,10 @@ impl<'a> Line<'a> {
             upstream: self.upstream.as_deref(),
             dsn: self.dsn.as_deref(),
             settings: self.settings.map_or(Some(Value::Null), |text| serde_json::from_str(&text).ok())?,
-            domains: &domains,
+            domains: &[],
             fault: self.fault.map(Cow::into_owned),
-        }))
+        };
+        Some(packer.pack(record, domains))
     }
 }
 
@@ -195,14 +197,14 @@ mod tests {
                 settings: json!({ "a": text }), domains: &domains, ..Record::default()
             });
             let mut update = registry.update();
-            update.put(tenant.clone());
+            update.put(tenant.packed());
             update.central = vec!["central.test".parse().unwrap()];
             registry.commit(update);
             snapshot.write(&registry.index(), SystemTime::now()).unwrap();
 
             let copy = Registry::new();
             copy.commit(snapshot.read(copy.update()).unwrap().0);
-            prop_assert!(copy.index().iter().eq([&tenant]) && copy.index().central() == registry.index().central());
+            prop_assert!(copy.index().iter().eq([tenant]) && copy.index().central() == registry.index().central());
 
             let mut bytes = std::fs::read(&snapshot.path).unwrap();
             let at = place.index(bytes.len());

@@ -14,7 +14,7 @@ use prometheus::Gauge;
 pub(super) use self::file::Snapshot;
 use crate::{
     registry::{Index, Registry},
-    telemetry::Metrics,
+    telemetry::{Metrics, diagnostics::counted},
 };
 
 const TICK: Duration = Duration::from_secs(1);
@@ -58,8 +58,9 @@ impl Keeper {
                 registry.commit(update);
                 *self.0.as_of.lock() = Some(as_of);
                 self.show_age();
-                let (count, time) = (registry.index().len(), humantime::format_rfc3339_seconds(as_of));
-                log::warn!("serving {count} tenants from the snapshot {path}, as of {time}");
+                let tenants = counted(registry.index().len(), "tenant");
+                let time = humantime::format_rfc3339_seconds(as_of);
+                log::warn!("serving {tenants} from the snapshot {path}, as of {time}");
             }
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 log::warn!("there is no snapshot at {path} yet");

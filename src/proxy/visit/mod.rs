@@ -9,17 +9,19 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderName, HeaderValue, Method, Response, Uri, Version, header, request::Parts};
+use http::{Method, StatusCode, Uri, Version};
 
 use super::{
     Peer, Pipeline, Proxy, Refused, Reply, ResponseBody, caching,
     flights::Flight,
     forwarding::{self, Caller},
     routing::Route,
+    tunnel,
 };
 use crate::{
     admission::Permit,
     bootstrap::Booted,
+    message::{Request, Response},
     resolve::Authority,
     telemetry::{Span, diagnostics::Throttle},
     tenant::Status,
@@ -32,7 +34,7 @@ const CLIENT_LEFT: u16 = 499;
 pub(super) struct Visit {
     pub proxy: Arc<Proxy>,
     pub peer: Arc<Peer>,
-    pub request_id: HeaderValue,
+    pub request_id: String,
     pub route: Route,
     pub upload: Option<Upload>,
     pub lease: Option<Lease>,
@@ -45,12 +47,11 @@ pub(super) struct Visit {
     pub patience: (Duration, Duration),
     pub flight: Option<Flight>,
     pub span: Option<Box<Span>>,
-    booted: Option<Booted>,
+    pub booted: Option<Booted>,
     method: Method,
     /// `None` where the path is a secret.
     uri: Option<Uri>,
     version: Version,
-
     caller: Option<(Authority, std::net::IpAddr)>,
     pub started: Instant,
     forwarded: Option<Instant>,
@@ -60,7 +61,7 @@ pub(super) struct Visit {
 }
 
 impl Visit {
-    pub fn begin(proxy: Arc<Proxy>, peer: Arc<Peer>, head: &Parts, upload: Option<Upload>) -> Box<Self> {
+    pub fn begin(proxy: Arc<Proxy>, peer: Arc<Peer>, head: &Request, upload: Option<Upload>) -> Box<Self> {
         Box::new(Self {
             proxy,
             peer,
@@ -78,7 +79,6 @@ impl Visit {
             method: head.method.clone(),
             uri: Some(head.uri.clone()),
             version: head.version,
-
             caller: None,
             upload,
             started: Instant::now(),
@@ -104,18 +104,16 @@ impl Visit {
         self.uri = None;
     }
 
-    /// Takes over the live context, and returns its headers.
-    pub fn booted(&mut self, booted: Option<Booted>, pipeline: &Pipeline) -> Vec<(HeaderName, HeaderValue)> {
-        let (Some(booted), Some(by)) = (booted, self.route.resolved_by) else {
-            return Vec::new();
-        };
+    /// Takes over the live context.
+    pub fn took_context(&mut self, booted: Option<Booted>, pipeline: &Pipeline) {
+        let (Some(booted), Some(by)) = (booted, self.route.resolved_by) else { return };
         pipeline.events.context_opened(
             booted.context().tenant(),
             pipeline.routing.bootstrappers.kinds(),
             by,
             Some(&self.request_id),
         );
-        self.booted.insert(booted).take_headers()
+        self.booted = Some(booted);
     }
 
     pub fn forwarding(&mut self, pool: &Pool) {
@@ -131,63 +129,48 @@ impl Visit {
     pub fn respond(
         mut self: Box<Self>,
         pipeline: &Pipeline,
-        request: &Parts,
+        request: &Request,
         result: Result<Reply, Refused>,
     ) -> Response<ResponseBody> {
         let routing = &pipeline.routing;
         self.responded = Some(Instant::now());
         self.patience.0 = pipeline.limits.client_timeout.0;
         let is_from_app = matches!(result, Ok(Reply::App(..)));
-        let (mut head, source, tunnel) = match result {
-            Ok(Reply::App(response, tunnel)) => {
-                let (mut head, body) = response.into_parts();
-                routing.reserved.clean_response(&mut head.headers);
+        let mut response = match result {
+            Ok(Reply::App(mut response)) => {
+                routing.reserved.clean_response(&mut response.headers);
                 if let Some(binding) = &routing.bootstrappers.cookie_binding {
-                    binding.seal(&mut head.headers, self.route.tenant.as_ref());
+                    binding.seal(&mut response.headers, self.route.tenant.as_ref());
                 }
-                (head, body, tunnel)
+                if response.status == StatusCode::SWITCHING_PROTOCOLS {
+                    tunnel::offer(&mut response.headers);
+                }
+                response
             }
-            Ok(Reply::Own(response)) => {
-                let (head, body) = response.into_parts();
-                (head, Download::Whole(body), None)
-            }
+            Ok(Reply::Own(response)) => response.map(|page| Download::Whole(page.into())),
             Err(refused) => {
-                let is_browser = request
-                    .headers
-                    .get(header::ACCEPT)
-                    .is_some_and(|accept| accept.as_bytes().windows(9).any(|word| word == b"text/html"));
-                let (head, page) = pipeline
-                    .pages
-                    .render(&refused, self.request_id.to_str().unwrap_or_default(), is_browser)
-                    .into_parts();
+                let accept = request.headers.get("accept").unwrap_or_default();
+                let is_browser = accept.windows(9).any(|word| word == b"text/html");
+                let page = pipeline.pages.render(&refused, &self.request_id, is_browser);
                 self.refused = Some(refused);
-                (head, Download::Whole(if self.method == Method::HEAD { Bytes::new() } else { page }), None)
+                page.map(|page| {
+                    Download::Whole(if self.method == Method::HEAD { Bytes::new() } else { page }.into())
+                })
             }
         };
+        let headers = &mut response.headers;
         // What a bypass of maintenance shows is for that client alone.
         let is_bypass =
             self.route.tenant.as_ref().is_some_and(|tenant| tenant.status() == Status::Maintenance);
-        if (routing.resolvers.add_vary(self.route.consulted, &mut head.headers) || is_bypass) && is_from_app {
-            caching::make_private(&mut head.headers);
+        if (routing.resolvers.add_vary(self.route.consulted, headers) || is_bypass) && is_from_app {
+            caching::make_private(headers);
         }
-        head.headers.entry(forwarding::REQUEST_ID).or_insert_with(|| self.request_id.clone());
-        head.version = Version::HTTP_11;
-        self.status = head.status.as_u16();
-        if self.must_close() {
-            head.headers.insert(header::CONNECTION, HeaderValue::from_static("close"));
+        if !headers.contains(forwarding::REQUEST_ID) {
+            headers.append(forwarding::REQUEST_ID, &self.request_id);
         }
-        self.downloading(&head.headers, &source);
-        let body = match tunnel {
-            Some(tunnel) => tunnel.open(&mut head, source, self),
-            None => ResponseBody::new(source, self),
-        };
-        Response::from_parts(head, body)
-    }
-
-    /// An HTTP/1 connection is kept only if it is known where the next request starts.
-    fn must_close(&self) -> bool {
-        let is_read = self.upload.as_ref().is_none_or(Upload::is_complete);
-        self.version != Version::HTTP_2 && (!is_read || self.peer.is_surplus)
+        self.status = response.status.as_u16();
+        self.downloading(&response);
+        response.map(|source| ResponseBody::new(source, self))
     }
 }
 

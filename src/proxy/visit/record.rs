@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http::Uri;
+use http::{StatusCode, Uri};
 
 use super::Visit;
 use crate::{
@@ -28,8 +28,8 @@ impl Visit {
         let endpoint = self.lease.as_ref().map(|lease| &*lease.endpoint);
         let pool = || self.forwarded.map(|_| pipeline.routing.pool_name(self.route.tenant.as_ref()));
         let entry = Entry {
-            request_id: self.request_id.to_str().ok(),
-            client: forwarded_client.as_deref().unwrap_or(self.peer.as_text()),
+            request_id: Some(&self.request_id),
+            client: forwarded_client.as_deref().unwrap_or(&self.peer.text),
             method: Some(self.method.as_str()),
             host: host.as_deref(),
             path: Some(self.uri.as_ref().map_or(MASK, Uri::path)),
@@ -60,17 +60,17 @@ impl Visit {
 }
 
 impl Proxy {
-    /// Counts and logs a request that hyper refused before it became one.
-    pub fn note_unreadable(&self, peer: &Peer, error: &hyper::Error) {
-        let (status, code) = (if error.is_parse_too_large() { 431 } else { 400 }, Refusal::BadRequest.code());
+    /// Counts and logs a request whose head could not be read.
+    pub fn note_unreadable(&self, peer: &Peer, status: StatusCode, why: &str) {
+        let (status, code) = (status.as_u16(), Refusal::BadRequest.code());
         self.tally.count(status, Duration::ZERO, None);
         self.metrics.refusals.with_label_values(&[code]).inc();
         if let Some(log) = &self.pipeline.load().access_log {
             log.write(&Entry {
-                client: peer.as_text(),
+                client: &peer.text,
                 status,
                 refusal: Some(code),
-                detail: Some(&error.to_string()),
+                detail: Some(why),
                 ..Entry::default()
             });
         }

@@ -61,7 +61,7 @@ impl Acme {
             let waiting = self.arrivals.waiting.lock().replace(Vec::new());
             let tenants = waiting.filter(|_| swept.elapsed() < SWEEP_INTERVAL).unwrap_or_else(|| {
                 swept = Instant::now();
-                self.registry.index().iter().cloned().collect()
+                self.registry.index().iter().collect()
             });
             if let Err(error) = self.enrol(&tenants).await {
                 self.report(&error);

@@ -14,7 +14,7 @@ impl Acme {
     /// A suspended tenant keeps the certificate it has, so that its visitors see the refusal.
     pub(super) fn owner(&self, name: &str) -> Option<Tenant> {
         let owner = match self.registry.index().by_domain(name) {
-            Lookup::Found(owner) if owner.status() != Status::Pending => owner.clone(),
+            Lookup::Found(owner) if owner.status() != Status::Pending => owner,
             _ => return None,
         };
         is_managed(name, &self.configured.load()).then_some(owner)

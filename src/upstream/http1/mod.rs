@@ -4,10 +4,9 @@
 //! still does all parsing, and a connection is used again only if both messages ended exactly where
 //! their framing said.
 
-mod framing;
 mod head;
 mod sending;
-mod wire;
+mod transport;
 
 use std::{
     future::poll_fn,
@@ -19,25 +18,23 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{Response, StatusCode};
+use http::StatusCode;
 use http_body::{Frame, SizeHint};
 use tokio::time::{Sleep, sleep};
 use tokio_util::either::Either;
 
 #[cfg(any(test, fuzzing))]
-pub(crate) use self::framing::read_response;
-pub(crate) use self::wire::{Transport, Wire};
-use self::{
-    framing::{Decoded, Framing},
-    sending::Sending,
-};
+pub(crate) use self::head::read_response;
+use self::sending::Sending;
+pub(crate) use self::transport::Transport;
 use super::{
-    Conduit, Download, Endpoint, Failure, Head, Outgoing, conduit,
+    Download, Endpoint, Failure, Outgoing,
     exchange::{Limits, Setback, await_head},
 };
+use crate::message::{Decoded, Framing, Pipe, Request, Response, Wire, invalid};
 
 pub(crate) struct Http1 {
-    wire: Wire,
+    wire: Wire<Transport>,
     /// Moving a timer later is much cheaper than making one for each request.
     timer: Pin<Box<Sleep>>,
 }
@@ -50,24 +47,22 @@ pub(crate) struct Receiving {
     framing: Framing,
     /// The pool to go back to; `None` if the app will close the connection.
     home: Option<(Arc<Endpoint>, usize)>,
-    conduit: Option<Conduit>,
     /// Whether the status is 2xx. An app that refuses an upload often resets after its answer.
     is_success: bool,
 }
 
 impl Http1 {
     pub fn new(transport: Transport) -> Self {
-        Self { wire: Wire::new(transport), timer: Box::pin(sleep(Duration::ZERO)) }
+        Self { wire: Wire::new(transport, Bytes::new()), timer: Box::pin(sleep(Duration::ZERO)) }
     }
 
     pub fn is_quiet(&mut self) -> bool {
-        self.wire.is_quiet()
+        transport::is_quiet(&mut self.wire)
     }
 
-    /// Once there is a response, it has taken over the memory of `request`'s headers.
     pub(super) async fn exchange(
         mut self: Box<Self>,
-        request: &mut Head<'_>,
+        request: &Request,
         body: Outgoing,
         limits: Limits,
         home: Option<(&Arc<Endpoint>, usize)>,
@@ -81,7 +76,7 @@ impl Http1 {
                     return Poll::Ready(Err(invalid("the connection closed without a response")));
                 }
                 heard = true;
-                if let Some(answer) = head::parse(&mut wire.input, request.parts)? {
+                if let Some(answer) = head::parse(&mut wire.input, &request.method)? {
                     return Poll::Ready(Ok(answer));
                 }
             }
@@ -98,13 +93,13 @@ impl Http1 {
             }
         };
         let home = home.filter(|_| keeps_alive);
-        let body = if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+        let body = if response.status == StatusCode::SWITCHING_PROTOCOLS {
             Download::Switched(Box::new(self.wire))
         } else if let Some(whole) = framing.take_whole(&mut self.wire.input) {
             if let Some((endpoint, worker)) = home {
                 self.go_home(&sending, endpoint, worker);
             }
-            Download::Whole(whole)
+            Download::Whole(whole.into())
         } else {
             let home = home.map(|(endpoint, worker)| (endpoint.clone(), worker));
             Download::Http1(Box::new(Receiving {
@@ -112,8 +107,7 @@ impl Http1 {
                 sending,
                 framing,
                 home,
-                conduit: None,
-                is_success: response.status().is_success(),
+                is_success: response.status.is_success(),
             }))
         };
         Ok(response.map(|()| body))
@@ -128,29 +122,33 @@ impl Http1 {
 }
 
 impl Receiving {
-    pub fn use_conduit(&mut self, conduit: &Conduit) {
-        self.conduit =
-            matches!(self.framing, Framing::Length(conduit::WORTHWHILE..)).then(|| conduit.clone());
+    /// Whether the rest of the body is large, and can skip the proxy's memory.
+    pub fn is_worth_splicing(&self) -> bool {
+        let is_bare =
+            |wire: &Wire<Transport>| wire.input.is_empty() && matches!(wire.transport, Either::Left(_));
+        matches!(self.framing, Framing::Length(Pipe::WORTHWHILE..))
+            && self.connection.as_ref().is_some_and(|connection| is_bare(&connection.wire))
+    }
+
+    /// Takes the place of [`Self::poll_frame`] from the time that splicing is worth it.
+    pub fn poll_splice(&mut self, pipe: &mut Pipe, context: &mut Context<'_>) -> Poll<io::Result<usize>> {
+        let mut length = 0;
+        if let (Some(connection), Framing::Length(left)) = (&mut self.connection, &mut self.framing) {
+            self.sending.advance(&mut connection.wire.transport, context)?;
+            if let Either::Left(socket) = &connection.wire.transport {
+                length = ready!(pipe.poll_fill(socket, *left, context))?;
+                *left -= length as u64;
+            }
+        }
+        self.leave_if_ended();
+        Poll::Ready(if length > 0 { Ok(length) } else { Err(invalid("the response broke off")) })
     }
 
     pub fn poll_frame(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Option<Frame<Bytes>>>> {
         let Some(connection) = &mut self.connection else { return Poll::Ready(Ok(None)) };
         self.sending.advance(&mut connection.wire.transport, context)?;
         let frame = loop {
-            if let (Some(conduit), Framing::Length(left), Either::Left(socket)) =
-                (&self.conduit, &mut self.framing, &connection.wire.transport)
-                && connection.wire.input.is_empty()
-            {
-                match ready!(conduit.poll_fill(socket, *left, context))? {
-                    Some(stand_in) if !stand_in.is_empty() => {
-                        *left -= stand_in.len() as u64;
-                        break Some(Frame::data(stand_in));
-                    }
-                    _ => self.conduit = None,
-                }
-            }
-
-            match self.framing.decode(&mut connection.wire.input)? {
+            match self.framing.decode(&mut connection.wire.input, head::MAX_SIZE)? {
                 Decoded::Frame(frame) => break Some(frame),
                 Decoded::End => break None,
                 Decoded::Incomplete if ready!(connection.wire.poll_fill(context))? => {}
@@ -164,11 +162,7 @@ impl Receiving {
                 Decoded::Incomplete => return Poll::Ready(Err(invalid("the response broke off"))),
             }
         };
-        if self.is_end()
-            && let Some((connection, (endpoint, worker))) = self.connection.take().zip(self.home.take())
-        {
-            connection.go_home(&self.sending, &endpoint, worker);
-        }
+        self.leave_if_ended();
         Poll::Ready(Ok(frame))
     }
 
@@ -179,8 +173,12 @@ impl Receiving {
     pub fn size_hint(&self) -> SizeHint {
         if let Framing::Length(left) = self.framing { SizeHint::with_exact(left) } else { SizeHint::new() }
     }
-}
 
-fn invalid(why: &'static str) -> io::Error {
-    io::Error::new(io::ErrorKind::InvalidData, why)
+    fn leave_if_ended(&mut self) {
+        if self.is_end()
+            && let Some((connection, (endpoint, worker))) = self.connection.take().zip(self.home.take())
+        {
+            connection.go_home(&self.sending, &endpoint, worker);
+        }
+    }
 }

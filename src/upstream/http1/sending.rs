@@ -1,33 +1,23 @@
 //! A request on its way out, which goes on while the response comes in.
 
 use std::{
-    cell::Cell,
-    io::{self, Cursor, IoSlice, Write},
+    io,
     pin::Pin,
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
-use bytes::{Buf, Bytes};
+use http::uri::PathAndQuery;
+use http_body::Body;
 
-use http_body::{Body, Frame};
-use tokio::io::AsyncWrite;
-
-use super::{Transport, head, invalid};
-use crate::upstream::{Head, Outgoing};
-
-thread_local! {
-/// The last buffer that was sent whole, which is still in the cache.
-static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
-}
+use super::Transport;
+use crate::{
+    message::{Encoder, Framing, Request, invalid},
+    upstream::Outgoing,
+};
 
 pub(super) struct Sending {
-    /// What is written next: the head or a chunk's size, then data, then a chunk's line break.
-    before: Cursor<Vec<u8>>,
-    data: Bytes,
-    after: &'static [u8],
+    encoder: Encoder,
     body: Outgoing,
-    /// What the body still owes; `None` if it is chunked.
-    left: Option<u64>,
     stage: Stage,
 }
 
@@ -44,11 +34,14 @@ enum Stage {
 }
 
 impl Sending {
-    pub fn new(request: &Head<'_>, body: Outgoing) -> Self {
-        let (left, mut before) = (body.size_hint().exact(), SPARE.take());
-        head::write(request, left, &mut before);
-        let stage = if body.is_end_stream() { Stage::Ending } else { Stage::Starting };
-        Self { before: Cursor::new(before), data: Bytes::new(), after: b"", body, left, stage }
+    /// The framing comes from the body alone, whatever the headers said.
+    pub fn new(request: &Request, body: Outgoing) -> Self {
+        let framing = body.size_hint().exact().map_or(Framing::ChunkSize, Framing::Length);
+        let is_declared = framing != Framing::ENDED || request.headers.contains("content-length");
+        let target = request.uri.path_and_query().map_or("/", PathAndQuery::as_str);
+        let start = [request.method.as_str(), " ", target, " ", "HTTP/1.1"];
+        let encoder = Encoder::new(start, &request.headers, framing, is_declared);
+        Self { stage: if body.is_end_stream() { Stage::Ending } else { Stage::Starting }, encoder, body }
     }
 
     pub fn is_complete(&self) -> bool {
@@ -63,18 +56,23 @@ impl Sending {
     pub fn advance(&mut self, transport: &mut Transport, context: &mut Context<'_>) -> io::Result<()> {
         while !matches!(self.stage, Stage::Complete | Stage::Unheard) {
             let mut is_starved = false;
-            if self.stage != Stage::Ending && self.data.is_empty() && self.after.is_empty() {
+            while self.stage != Stage::Ending && self.encoder.has_room() && !is_starved {
                 let stage = std::mem::replace(&mut self.stage, Stage::Streaming);
                 match Pin::new(&mut self.body).poll_frame(context) {
-                    Poll::Ready(frame) => self.queue(frame.transpose().map_err(invalid)?)?,
+                    Poll::Ready(frame) => {
+                        let has_ended = self.encoder.queue(frame.transpose().map_err(invalid)?)?;
+                        if has_ended || (self.encoder.is_paid() && self.body.is_end_stream()) {
+                            self.stage = Stage::Ending;
+                        }
+                    }
                     Poll::Pending if stage == Stage::Starting => {
                         context.waker().wake_by_ref();
-                        break;
+                        return Ok(());
                     }
                     Poll::Pending => is_starved = true,
                 }
             }
-            match self.poll_write(transport, context) {
+            match self.encoder.poll_write(transport, context) {
                 Poll::Ready(Ok(())) if self.stage == Stage::Ending => self.stage = Stage::Complete,
                 Poll::Ready(Ok(())) if !is_starved => {}
                 Poll::Ready(Err(_)) => self.stage = Stage::Unheard,
@@ -82,56 +80,5 @@ impl Sending {
             }
         }
         Ok(())
-    }
-
-    fn queue(&mut self, frame: Option<Frame<Bytes>>) -> io::Result<()> {
-        const MISMATCH: &str = "the upload's length is not the one declared";
-        let before = self.before.get_mut();
-        match (frame.map(Frame::into_data), &mut self.left) {
-            (Some(Ok(data)), Some(left)) => {
-                *left = left.checked_sub(data.len() as u64).ok_or_else(|| invalid(MISMATCH))?;
-                self.data = data;
-                if *left == 0 && self.body.is_end_stream() {
-                    self.stage = Stage::Ending;
-                }
-            }
-            // An empty chunk would end the body.
-            (Some(Ok(data)), None) if data.is_empty() => {}
-            (Some(Ok(data)), None) => {
-                write!(before, "{:x}\r\n", data.len())?;
-                (self.data, self.after) = (data, b"\r\n");
-            }
-            (_, Some(0)) => self.stage = Stage::Ending,
-            (_, Some(_)) => return Err(invalid(MISMATCH)),
-            (end, None) => {
-                before.extend_from_slice(b"0\r\n");
-                for (name, value) in end.and_then(|end| end.err()?.into_trailers().ok()).iter().flatten() {
-                    head::write_line(name, value.as_bytes(), before);
-                }
-                before.extend_from_slice(b"\r\n");
-                self.stage = Stage::Ending;
-            }
-        }
-        Ok(())
-    }
-
-    fn poll_write(&mut self, transport: &mut Transport, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let (mut transport, mut out) =
-            (Pin::new(transport), (&mut self.before).chain(&mut self.data).chain(&mut self.after));
-        while out.has_remaining() {
-            let mut slices = [IoSlice::new(&[]); 3];
-            let written = match out.chunks_vectored(&mut slices) {
-                1 => ready!(transport.as_mut().poll_write(context, &slices[0])),
-                count => ready!(transport.as_mut().poll_write_vectored(context, &slices[..count])),
-            };
-            out.advance(Some(written?).filter(|written| *written > 0).ok_or(io::ErrorKind::WriteZero)?);
-        }
-        self.data = Bytes::new();
-        let mut sent = std::mem::take(&mut self.before).into_inner();
-        if sent.capacity() > 0 {
-            sent.clear();
-            SPARE.set(sent);
-        }
-        transport.poll_flush(context)
     }
 }

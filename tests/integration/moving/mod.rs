@@ -1,5 +1,6 @@
 //! `tenant move`.
 
+mod api;
 mod faults;
 mod scene;
 

@@ -1,6 +1,7 @@
 //! Two nodes before an app that writes, with clients that never pause.
 
 use std::{
+    ffi::OsString,
     fs,
     os::unix::fs::PermissionsExt,
     process::Command,
@@ -75,9 +76,20 @@ impl Scene {
 
     pub fn mover(&self, dsn: &str, more: &[&str]) -> Command {
         let mut command = self.project.command(&["tenant", "move", "acme", "--dsn", dsn]);
-        let folders = [self.project.path("bin"), postgres_binary(""), "/usr/bin".into(), "/bin".into()];
-        command.args(more).env("PATH", std::env::join_paths(folders).unwrap());
+        command.args(more).env("PATH", self.programs());
         command
+    }
+
+    /// A further node, which can run what a mover does.
+    pub fn moving_node(&self) -> Proxy {
+        let mut command = self.project.command(&["serve"]);
+        command.env("PATH", self.programs());
+        Proxy::start(&self.project, command)
+    }
+
+    fn programs(&self) -> OsString {
+        let folders = [self.project.path("bin"), postgres_binary(""), "/usr/bin".into(), "/bin".into()];
+        std::env::join_paths(folders).unwrap()
     }
 
     pub fn run_move(&self, more: &[&str]) -> Ran {
