@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from statistics import median
 
 from harness import http2
@@ -10,52 +9,51 @@ from harness.bench import Bench
 from harness.load import Load
 from harness.proxy import Proxy
 from harness.report import Table
+from harness.turns import Commands, take_turns
 
 
 class Race:
-    """Starts the proxies, warms them up and measures them in alternating rounds."""
+    """Starts the proxies, warms them up and measures them in rounds, within which they take turns."""
 
     def __init__(self, bench: Bench, proxies: Sequence[Proxy]) -> None:
-        self.options = bench.options
+        options = bench.options
         self.answered: Counter[str] = Counter()
-        if self.options.keep:
-            proxies = proxies[:1]
-        for proxy in proxies:
-            bench.start(proxy)
-        with ThreadPoolExecutor() as pool:
-            list(pool.map(lambda proxy: self._turn(proxy, 1), proxies))
-
-        if self.options.keep:
-            self._turns = {proxy.name: [self._keep(proxy, self.options.keep)] for proxy in proxies}
+        self._proxies = [bench.start(proxy) for proxy in (proxies[:1] if options.keep else proxies)]
+        self._round(1)
+        if options.keep:
+            print(f"under load for {options.keep} s: perf record -g -p {proxies[0].process.pid}", flush=True)
+            self._rounds = [self._round(options.keep)]
         else:
-            self._turns = bench.alternate(proxies, self._round)
+            self._rounds = [self._round(options.seconds * len(proxies)) for _ in range(options.rounds)]
 
     def table(self, work: str, charted: bool = True) -> Table:
-        costs = {name: [cost for cost, _ in turns] for name, turns in self._turns.items()}
+        costs = {proxy.name: [each[proxy.name][0] for each in self._rounds] for proxy in self._proxies}
         table = Table(f"CPU per request: {work}", "µs", costs, chart_label=work if charted else None)
-        for name, turns in self._turns.items():
-            table.remarks[name] = f"{median(rate for _, rate in turns):,.0f} requests/s"
+        for name in costs:
+            table.remarks[name] = f"{median(each[name][1] for each in self._rounds):,.0f} requests/s"
         return table
 
-    def _round(self, proxy: Proxy) -> tuple[float, float]:
-        # No target hangs on the relay, so it gets little of the time.
-        return self._turn(proxy, 1 if proxy.name == "relay" else self.options.seconds)
+    def _round(self, seconds: int) -> dict[str, tuple[float, float]]:
+        """For each proxy, microseconds per request, and requests per second of its turns."""
+        before = [proxy.process.cpu_seconds() for proxy in self._proxies]
+        outputs = take_turns([_commands(proxy, seconds) for proxy in self._proxies])
+        figures = {}
+        for proxy, began, printed in zip(self._proxies, before, outputs, strict=True):
+            requests = _answered(proxy, printed)
+            self.answered[proxy.name] += requests
+            cost = (proxy.process.cpu_seconds() - began) * 1e6 / requests
+            figures[proxy.name] = (cost, requests * len(self._proxies) / seconds)
+        return figures
 
-    def _keep(self, proxy: Proxy, seconds: int) -> tuple[float, float]:
-        print(
-            f"{proxy.name} is under load for {seconds} s: perf record -g -p {proxy.process.pid}", flush=True
-        )
-        return self._turn(proxy, seconds)
 
-    def _turn(self, proxy: Proxy, seconds: int) -> tuple[float, float]:
-        """Microseconds per request, and requests per second."""
-        before = proxy.process.cpu_seconds()
-        if proxy.work.protocol == "http2":
-            requests = http2.run(proxy, seconds)
-        else:
-            # Answers still on their way at the end cost CPU but are not counted, so large ones are kept few.
-            requests = (
-                Load(connections=16 if proxy.work.path == "/large" else 64).run(proxy, seconds).requests
-            )
-        self.answered[proxy.name] += requests
-        return (proxy.process.cpu_seconds() - before) * 1e6 / requests, requests / seconds
+def _commands(proxy: Proxy, seconds: int) -> Commands:
+    if proxy.work.protocol == "http2":
+        return http2.commands(proxy, seconds)
+    # Answers still on their way at the end cost CPU but are not counted, so large ones are kept few.
+    return [Load(connections=16 if proxy.work.path == "/large" else 64).command(proxy, seconds)]
+
+
+def _answered(proxy: Proxy, printed: Sequence[str]) -> int:
+    if proxy.work.protocol == "http2":
+        return sum(http2.answered(proxy, each) for each in printed)
+    return Load().outcome(proxy, printed[0]).requests

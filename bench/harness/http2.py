@@ -2,9 +2,8 @@
 
 import random
 import re
-from concurrent.futures import ThreadPoolExecutor
 
-from harness.process import Failure, output_of
+from harness.process import Failure
 from harness.proxy import Proxy
 from harness.work import BROWSER_HEADERS, domain
 
@@ -14,20 +13,17 @@ STREAMS = 8
 _draw = random.Random(1)
 
 
-def run(proxy: Proxy, seconds: int) -> int:
-    """Gives the number of requests answered."""
-    hosts = [domain(_draw.randint(1, proxy.work.tenants)) for _ in range(CONNECTIONS)]
-    with ThreadPoolExecutor(CONNECTIONS) as pool:
-        return sum(pool.map(lambda host: one_connection(proxy, host, seconds), hosts))
-
-
-def one_connection(proxy: Proxy, host: str, seconds: int) -> int:
-    printed = output_of(
+def commands(proxy: Proxy, seconds: int) -> list[list[str]]:
+    return [
         ["h2load", "--clients=1", f"--max-concurrent-streams={STREAMS}", f"--duration={seconds}"]
         + ["--tls13-ciphers=TLS_AES_128_GCM_SHA256", f"--connect-to=127.0.0.1:{proxy.port}"]
         + [f"--header={name}: {value}" for name, value in BROWSER_HEADERS.items()]
-        + [f"https://{host}{proxy.work.path}"]
-    )
+        + [f"https://{domain(_draw.randint(1, proxy.work.tenants))}{proxy.work.path}"]
+        for _ in range(CONNECTIONS)
+    ]
+
+
+def answered(proxy: Proxy, printed: str) -> int:
     clean = re.search(r"([1-9]\d*) succeeded, 0 failed, 0 errored, 0 timeout", printed)
     if not clean or "Application protocol: h2" not in printed:
         raise Failure(f"{proxy.name} failed requests over HTTP/2:\n{printed}")

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 from harness.process import Failure, output_of, wait_until
 from harness.proxy import Proxy
@@ -51,15 +52,13 @@ class Load:
         return Load(connections=256, pause_ms=256 * 1000 / per_second)
 
     def run(self, proxy: Proxy, seconds: int) -> Outcome:
-        return self._outcome(proxy, output_of(self._command(proxy, seconds)))
+        return self.outcome(proxy, output_of(self.command(proxy, seconds)))
 
     @contextmanager
     def meanwhile(self, proxy: Proxy, at_most_seconds: int = 600) -> Iterator[list[Outcome]]:
         """Loads the proxy while the block runs. Afterwards the list holds the outcome."""
         outcomes: list[Outcome] = []
-        with subprocess.Popen(
-            self._command(proxy, at_most_seconds), stdout=subprocess.PIPE, text=True
-        ) as wrk:
+        with subprocess.Popen(self.command(proxy, at_most_seconds), stdout=subprocess.PIPE, text=True) as wrk:
             try:
                 # An interrupt ends wrk with a report only once its main thread has gone to sleep.
                 waits_in = Path(f"/proc/{wrk.pid}/wchan")
@@ -68,9 +67,9 @@ class Load:
             finally:
                 wrk.send_signal(signal.SIGINT)
                 printed, _ = wrk.communicate()
-        outcomes.append(self._outcome(proxy, printed))
+        outcomes.append(self.outcome(proxy, printed))
 
-    def _command(self, proxy: Proxy, seconds: int) -> list[str]:
+    def command(self, proxy: Proxy, seconds: int) -> list[str]:
         work = proxy.work
         tenants = self.tenants or range(1, work.tenants + 1)
         return (
@@ -82,7 +81,7 @@ class Load:
             + ["in-order" if self.in_order else "random", str(self.pause_ms), str(next(_seeds))]
         )
 
-    def _outcome(self, proxy: Proxy, printed: str) -> Outcome:
+    def outcome(self, proxy: Proxy, printed: str) -> Outcome:
         outcome = Outcome(**json.loads(printed.splitlines()[-1]))
         to_refuse = outcome.requests if self.unknown else 0
         if outcome.broken or outcome.refused != to_refuse or not outcome.requests:
@@ -91,3 +90,8 @@ class Load:
                 f"status (expected {to_refuse}), and broke off {outcome.broken}"
             )
         return outcome
+
+
+def peak_rate(proxy: Proxy) -> float:
+    """The requests a second that it keeps up. One second alone may be a cold or a slow one."""
+    return median(Load().run(proxy, 1).rate for _ in range(5))

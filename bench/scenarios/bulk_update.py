@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from harness.bench import Bench
 from harness.client import fetch
 from harness.landlord import Landlord
-from harness.load import Load
+from harness.load import Load, peak_rate
 from harness.process import wait_until
 from harness.report import Table, Target
 from harness.work import ID_PREFIX, Work, domain
@@ -20,7 +20,7 @@ def run(bench: Bench) -> Iterator[Table]:
     work, rows = Work(bench.size(1_000_000)), bench.size(100_000)
     bench.scenario.callback(put_back, bench.landlord(work.tenants))
     proxy = bench.start(bench.tenantry(work))
-    load = Load.at_rate(Load().run(proxy, 1).rate / 4)
+    load = Load.at_rate(peak_rate(proxy) / 4)
     before = load.run(proxy, bench.options.seconds)
 
     def is_served() -> bool:

@@ -9,7 +9,7 @@ from statistics import median, quantiles
 from harness.bench import Bench
 from harness.client import Client
 from harness.landlord import Connection, Landlord
-from harness.load import Load
+from harness.load import Load, peak_rate
 from harness.process import wait_until
 from harness.report import Table, Target
 from harness.work import DOMAIN_SUFFIX, Work, tenant_id
@@ -31,7 +31,7 @@ def run(bench: Bench) -> Iterator[Table]:
 
     draw = random.Random(1)
     delays: dict[str, list[float]] = {"changed tenant": [], "new tenant": []}
-    with Load.at_rate(Load().run(proxy, 1).rate / 2).meanwhile(proxy) as load:
+    with Load.at_rate(peak_rate(proxy) / 2).meanwhile(proxy) as load:
         for number in range(COMMITS_A_ROUND * bench.options.rounds):
             dsn = f"postgres://db.internal/commit_{number}"
             for kind, statement, tenant in (

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from statistics import median
 
 from harness.bench import Bench
-from harness.load import Load
+from harness.load import Load, peak_rate
 from harness.report import PEERS, Table
 from harness.work import Work
 
 
 def run(bench: Bench) -> Iterator[Table]:
     proxies = [bench.start(proxy) for proxy in bench.contenders(Work(bench.size(100_000)))]
-    most = {proxy.name: Load().run(proxy, 1).rate for proxy in proxies}
+    most = {proxy.name: peak_rate(proxy) for proxy in proxies}
     rate = min([most[peer] for peer in PEERS if peer in most] or most.values()) / 2
     outcomes = bench.alternate(proxies, lambda proxy: Load.at_rate(rate).run(proxy, bench.options.seconds))
 
