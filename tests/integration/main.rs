@@ -24,6 +24,7 @@ mod landlord;
 mod library;
 mod lifecycle;
 mod limits;
+mod manual;
 mod migrate;
 mod moving;
 mod plans;
