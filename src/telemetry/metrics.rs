@@ -1,6 +1,7 @@
 //! The Prometheus metrics. Each worker counts requests in a tally of its own, merged now and then.
 
 use std::{
+    ops::Range,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -104,8 +105,8 @@ impl Metrics {
     }
 
     pub fn tally(self: &Arc<Self>) -> Tally {
-        let counts =
-            Counts { classes: [0; CLASSES.len()], duration: self.duration.local(), tenants: Vec::new() };
+        let (classes, duration) = ([0; CLASSES.len()], self.duration.local());
+        let counts = Counts { classes, duration, ids: String::new(), tenants: Vec::new() };
         let counts = Arc::new(Mutex::new(counts));
         self.tallies.lock().push(counts.clone());
         Tally { metrics: self.clone(), counts }
@@ -140,9 +141,10 @@ impl Metrics {
         }
         counts.duration.flush();
         let mut busiest = self.busiest.lock();
-        for (tenant, failed) in counts.tenants.drain(..) {
-            busiest.add(tenant.id(), failed);
+        for (id, failed) in counts.tenants.drain(..) {
+            busiest.add(&counts.ids[id], failed);
         }
+        counts.ids.clear();
     }
 }
 
@@ -164,8 +166,10 @@ pub(crate) struct Tally {
 struct Counts {
     classes: [u64; CLASSES.len()],
     duration: LocalHistogram,
-    /// Each with whether its request failed.
-    tenants: Vec<(Tenant, bool)>,
+    /// Copies, because by the merge a tenant's own bytes have left the processor's cache.
+    ids: String,
+    /// For each request, where its tenant is in `ids`, and whether it failed.
+    tenants: Vec<(Range<usize>, bool)>,
 }
 
 impl Tally {
@@ -173,7 +177,11 @@ impl Tally {
         let mut counts = self.counts.lock();
         counts.classes[usize::from(status / 100).clamp(1, CLASSES.len()) - 1] += 1;
         counts.duration.observe(until_head.as_secs_f64());
-        counts.tenants.extend(tenant.map(|tenant| (tenant.clone(), status >= 500)));
+        if let Some(id) = tenant.map(Tenant::id) {
+            let start = counts.ids.len();
+            counts.ids.push_str(id);
+            counts.tenants.push((start..start + id.len(), status >= 500));
+        }
         if counts.tenants.len() >= BATCH {
             self.metrics.merge(&mut counts);
         }
