@@ -4,6 +4,7 @@ mod encoder;
 mod framing;
 mod headers;
 mod pipe;
+mod turn;
 mod wire;
 
 use std::io;
@@ -15,6 +16,7 @@ pub(crate) use self::{
     framing::{Decoded, Framing, declared_length, is_chunked},
     headers::Headers,
     pipe::{Pipe, Preamble},
+    turn::let_others_catch_up,
     wire::Wire,
 };
 

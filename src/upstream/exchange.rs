@@ -15,7 +15,7 @@ use super::{
     Download, Endpoint, Outgoing, Pool, Upload,
     connection::{Connection, Unopened},
 };
-use crate::message::{Request, Response};
+use crate::message::{Request, Response, let_others_catch_up};
 
 /// How many servers or connections one request may try.
 const MAX_ATTEMPTS: usize = 8;
@@ -61,6 +61,7 @@ pub(crate) async fn send(
     client_timeout: Duration,
     retries: &IntCounter,
 ) -> Result<(Response<Download>, Lease), Failure> {
+    // The requests of one round reach the app in a burst, and wake it less often.
     let_others_catch_up().await;
     let http1_only = head.headers.contains("upgrade");
     let (mut tried, mut may_reuse) = (Vec::new(), !pool.settings.idle_timeout.0.is_zero());
@@ -122,20 +123,6 @@ pub(crate) async fn send(
         (body, reason, may_reuse) = (again, Some(format!("{}: {why}", lease.endpoint.label)), false);
     }
     Err(Failure::Unavailable(reason.unwrap_or_else(|| "no server's name resolves to an address".into())))
-}
-
-/// Goes to the back of the worker's queue, so that the requests of one round reach the app in a burst
-/// and wake it less often. tokio's `yield_now` would also poll the sockets.
-async fn let_others_catch_up() {
-    let mut has_waited = false;
-    std::future::poll_fn(|context| {
-        if std::mem::replace(&mut has_waited, true) {
-            return Poll::Ready(());
-        }
-        context.waker().wake_by_ref();
-        Poll::Pending
-    })
-    .await;
 }
 
 /// Waits for as long as the upload keeps moving, and then for the app's time.

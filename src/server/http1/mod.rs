@@ -36,7 +36,7 @@ use super::{
 };
 use crate::{
     config::Limits,
-    message::{Framing, Response, Wire},
+    message::{Framing, Response, Wire, let_others_catch_up},
     proxy::ResponseBody,
 };
 
@@ -135,6 +135,8 @@ impl Busy<'_> {
             }
             self.wire.rest();
             self.fill(quiet, End::Quiet).await?;
+            // With no system call between them, the pipeline's code stays in the processor's cache.
+            let_others_catch_up().await;
         }
         let (limit, mut deadline) = (self.limits.header_size.in_memory(), None);
         loop {
