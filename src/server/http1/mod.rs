@@ -135,7 +135,7 @@ impl Busy<'_> {
             }
             self.wire.rest();
             self.fill(quiet, End::Quiet).await?;
-            // With no system call between them, the pipeline's code stays in the processor's cache.
+            // The round's reads come first, so that the pipeline's code stays cached from request to request.
             let_others_catch_up().await;
         }
         let (limit, mut deadline) = (self.limits.header_size.in_memory(), None);
